@@ -1,0 +1,294 @@
+"""Test problems of any size, with the exact log-determinant where a closed form exists."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.fft
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, DTypeLike
+from scipy.sparse.linalg import LinearOperator
+
+__all__ = ["Problem", "gmrf", "lattice", "pentadiagonal", "poisson", "spectrum", "wathen"]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A Hermitian matrix and its log-determinant.
+
+    Attributes
+    ----------
+    Q : sparse array, ndarray or linear operator
+        The matrix.
+    logdet : float or None
+        The exact ``log det Q``. None where there is no closed form, and where the
+        parameters make `Q` not positive definite.
+    """
+
+    Q: Any
+    logdet: float | None = None
+
+
+def lattice(shape: int | Sequence[int]) -> sp.csr_array:
+    """Adjacency matrix of a rectangular lattice, without wrap-around.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        Nodes along each axis. Nodes are numbered in C order.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        One between nearest neighbours, zero elsewhere. In ``d`` dimensions its
+        eigenvalues lie inside ``(-2 d, 2 d)``.
+    """
+    return _stencil_matrix(_sizes(shape), centre=0.0, neighbour=1.0)
+
+
+def gmrf(shape: int | Sequence[int], theta: float = -0.22) -> Problem:
+    """Precision matrix ``I + theta W`` of a Gaussian Markov random field on a lattice.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        Nodes along each axis of the lattice ``W``.
+    theta : float
+        Coupling of neighbours; their partial correlation is ``-theta``. In ``d``
+        dimensions the matrix is positive definite for ``abs(theta) <= 1 / (2 d)``.
+
+    Returns
+    -------
+    Problem
+        A sparse matrix with its exact log-determinant.
+
+    Examples
+    --------
+    >>> round(gmrf((100, 100), -0.22).logdet, 2)
+    -1309.34
+    """
+    dims = _sizes(shape)
+    return Problem(_stencil_matrix(dims, 1.0, theta), _stencil_logdet(dims, 1.0, theta))
+
+
+def poisson(shape: int | Sequence[int], shift: float = 0.0, stencil: bool = False) -> Problem:
+    """Finite-difference negative Laplacian with Dirichlet boundaries, plus ``shift * I``.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        Interior points along each axis, at unit spacing.
+    shift : float
+        Added to the diagonal.
+    stencil : bool
+        Give the same matrix as a matrix-free PyLops operator with ``dims=shape``.
+
+    Returns
+    -------
+    Problem
+        A sparse matrix or an operator, with its exact log-determinant.
+    """
+    dims = _sizes(shape)
+    centre = 2.0 * len(dims) + shift
+    Q = _PoissonStencil(dims, centre) if stencil else _stencil_matrix(dims, centre, -1.0)
+    return Problem(Q, _stencil_logdet(dims, centre, -1.0))
+
+
+def pentadiagonal(n: int, *, rng: Any = None) -> Problem:
+    """Random pentadiagonal matrix ``A + A.T + n I`` of Mbingui, Tambue and Karambal.
+
+    Parameters
+    ----------
+    n : int
+        Number of rows. The five diagonals of ``A`` are uniform on ``[0, 1)``.
+    rng : int or numpy.random.Generator, optional
+        Source of randomness.
+
+    Returns
+    -------
+    Problem
+        A sparse matrix. Its log-determinant has no closed form.
+    """
+    (n,) = _sizes(n)
+    rng = np.random.default_rng(rng)
+    bands = np.zeros((n, 5))
+    bands[:, 2] = 2 * rng.random(n) + n
+    present = np.ones((n, 5), dtype=bool)
+    for k in (1, 2):
+        length = max(n - k, 0)
+        bands[k:, 2 - k] = bands[:-k, 2 + k] = rng.random(length) + rng.random(length)
+        present[:k, 2 - k] = present[-k:, 2 + k] = False
+    indices, indptr = _pattern(range(-2, 3), present)
+    return Problem(sp.csr_array((bands[present], indices, indptr), shape=(n, n)))
+
+
+def wathen(nx: int, ny: int, *, rng: Any = None) -> Problem:
+    """Wathen's mass matrix of 8-node serendipity elements with random densities.
+
+    Parameters
+    ----------
+    nx, ny : int
+        Elements along each axis. The matrix has ``3 nx ny + 2 nx + 2 ny + 1`` rows.
+    rng : int or numpy.random.Generator, optional
+        Source of the densities, which are uniform on ``(0, 100]``.
+
+    Returns
+    -------
+    Problem
+        A sparse matrix. Its log-determinant has no closed form. Scaled by its diagonal,
+        it has eigenvalues in ``[0.25, 4.5]`` whatever the densities.
+    """
+    nx, ny = _sizes((nx, ny))
+    n = 3 * nx * ny + 2 * nx + 2 * ny + 1
+    near = np.array([[6, -6, 2, -8], [-6, 32, -6, 20], [2, -6, 6, -6], [-8, 20, -6, 32]])
+    far = np.array([[3, -8, 2, -6], [-8, 16, -8, 20], [2, -8, 3, -8], [-6, 20, -8, 16]])
+    element = np.block([[near, far], [far.T, near]]) / 45
+
+    # Each row of elements adds a line of 2 nx + 1 nodes and a line of nx + 1 mid-side nodes.
+    j, i = np.divmod(np.arange(nx * ny, dtype=sp.get_index_dtype(maxval=n)), nx)
+    bottom = j * (3 * nx + 2) + 2 * i
+    middle = bottom + 2 * nx + 1 - i
+    top = bottom + 3 * nx + 2
+    around = [top + 2, top + 1, top, middle, bottom, bottom + 1, bottom + 2, middle + 1]
+    nodes = np.stack(around, axis=1)
+
+    density = 100 * (1 - np.random.default_rng(rng).random(nx * ny))
+    entries = np.multiply.outer(density, element).ravel()
+    rows, columns = np.repeat(nodes, 8, axis=1).ravel(), np.tile(nodes, 8).ravel()
+    return Problem(sp.csr_array((entries, (rows, columns)), shape=(n, n)))
+
+
+def spectrum(
+    eigs: ArrayLike, *, dtype: DTypeLike = np.float64, matrix_free: bool = False, rng: Any = None
+) -> Problem:
+    """Hermitian matrix with prescribed eigenvalues and random eigenvectors.
+
+    Parameters
+    ----------
+    eigs : array_like
+        The real eigenvalues.
+    dtype : dtype
+        Real or complex, in single or double precision.
+    matrix_free : bool
+        Give a SciPy operator whose product costs ``O(n log n)``, in place of a dense
+        array. Its eigenvectors are a cosine or Fourier basis with random signs or phases.
+    rng : int or numpy.random.Generator, optional
+        Source of the eigenvectors.
+
+    Returns
+    -------
+    Problem
+        The matrix, and the sum of the logarithms of `eigs`. Rounding the matrix to `dtype`
+        moves each eigenvalue by about the machine epsilon times the largest.
+    """
+    values, kind = np.asarray(eigs), np.dtype(dtype)
+    if values.ndim != 1 or not values.size or np.iscomplexobj(values):
+        raise ValueError("eigs must be a non-empty one-dimensional array of real numbers")
+    if kind.char not in "fdFD":
+        raise ValueError(f"dtype must be float32, float64, complex64 or complex128, not {kind}")
+    values = values.astype(np.float64)
+    build = _rotated_operator if matrix_free else _rotated_matrix
+    return Problem(build(values, kind, np.random.default_rng(rng)), _sum_of_logs(values))
+
+
+def _rotated_matrix(eigs: np.ndarray, dtype: np.dtype, rng: np.random.Generator) -> np.ndarray:
+    shape = (eigs.size, eigs.size)
+    noise: np.ndarray = rng.standard_normal(shape)
+    if dtype.kind == "c":
+        noise = noise + 1j * rng.standard_normal(shape)
+    basis = np.linalg.qr(noise).Q
+    Q = (basis * eigs) @ basis.conj().T
+    return ((Q + Q.conj().T) / 2).astype(dtype)
+
+
+def _rotated_operator(
+    eigs: np.ndarray, dtype: np.dtype, rng: np.random.Generator
+) -> LinearOperator:
+    n = eigs.size
+    # Eigenvalues in order would be a smooth filter: a nearly banded, and so too easy, matrix.
+    gains = rng.permutation(eigs).astype(np.finfo(dtype).dtype)[:, None]
+    if dtype.kind == "c":
+        forward, backward = scipy.fft.fft, scipy.fft.ifft
+        phases = np.exp(2j * np.pi * rng.random((n, 1))).astype(dtype)
+    else:
+        forward, backward = scipy.fft.dct, scipy.fft.idct
+        phases = rng.choice([-1.0, 1.0], (n, 1)).astype(dtype)
+
+    def product(x: np.ndarray) -> np.ndarray:
+        modes = forward(phases * x.reshape(n, -1), axis=0, norm="ortho", overwrite_x=True)
+        modes *= gains
+        return phases.conj() * backward(modes, axis=0, norm="ortho", overwrite_x=True)
+
+    return LinearOperator(
+        (n, n), matvec=product, rmatvec=product, matmat=product, rmatmat=product, dtype=dtype
+    )
+
+
+class _PoissonStencil(pylops.LinearOperator):
+    """``centre`` times each point of a grid, minus its nearest neighbours."""
+
+    def __init__(self, dims: tuple[int, ...], centre: float) -> None:
+        super().__init__(dtype=np.dtype(np.float64), dims=dims, dimsd=dims, name="Q")
+        self.centre = centre
+
+    def _matmat(self, X: np.ndarray, pool: Any = None) -> np.ndarray:
+        field = X.reshape(*self.dims, -1)
+        result = self.centre * field
+        for axis in range(len(self.dims)):
+            source, target = field.swapaxes(0, axis), result.swapaxes(0, axis)
+            target[1:] -= source[:-1]
+            target[:-1] -= source[1:]
+        return result.reshape(X.shape)
+
+    _matvec = _rmatvec = _rmatmat = _matmat
+
+
+def _sizes(shape: int | Sequence[int]) -> tuple[int, ...]:
+    sizes = np.atleast_1d(shape)
+    if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or not sizes.size or sizes.min() < 1:
+        raise ValueError(f"sizes must be positive integers, not {shape!r}")
+    return tuple(sizes.tolist())
+
+
+def _pattern(offsets: Sequence[int], present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """CSR indices and row pointers where row i holds column i + offsets[k] if present[i, k]."""
+    n = len(present)
+    index = sp.get_index_dtype(maxval=max(present.size, 2 * n))
+    indptr = np.zeros(n + 1, dtype=index)
+    for column in present.T:
+        indptr[1:] += column
+    np.cumsum(indptr, out=indptr)
+    return np.add.outer(np.arange(n, dtype=index), np.array(offsets, index))[present], indptr
+
+
+def _stencil_matrix(dims: tuple[int, ...], centre: float, neighbour: float) -> sp.csr_array:
+    """``centre I + neighbour W``, straight into CSR: Kronecker sums need several copies."""
+    n, d = math.prod(dims), len(dims)
+    strides = [math.prod(dims[axis + 1 :]) for axis in range(d)]
+    offsets = [-stride for stride in strides] + ([0] if centre else []) + strides[::-1]
+    present = np.ones((*dims, len(offsets)), dtype=bool)
+    for axis in range(d):
+        faces = present.swapaxes(0, axis)
+        faces[0, ..., axis] = faces[-1, ..., -1 - axis] = False
+    present = present.reshape(n, -1)
+    indices, indptr = _pattern(offsets, present)
+    weights = np.where(np.equal(offsets, 0), float(centre), float(neighbour))
+    data = np.broadcast_to(weights, present.shape)[present]
+    return sp.csr_array((data, indices, indptr), shape=(n, n))
+
+
+def _stencil_logdet(dims: tuple[int, ...], centre: float, neighbour: float) -> float | None:
+    # A path of m nodes has the eigenvalues ±2 cos(k π / (m + 1)). Written with sines, the
+    # smallest eigenvalues of a Laplacian do not cancel.
+    eigs = np.array(centre - 2 * len(dims) * abs(neighbour))
+    for m in dims:
+        angles = np.arange(1, m + 1) * (np.pi / (2 * m + 2))
+        eigs = np.add.outer(eigs, 4 * abs(neighbour) * np.sin(angles) ** 2)
+    return _sum_of_logs(eigs)
+
+
+def _sum_of_logs(eigs: np.ndarray) -> float | None:
+    return float(np.log(eigs).sum()) if eigs.min() > 0 else None
