@@ -1,0 +1,1 @@
+"""Benchmarks: comparisons with other libraries, calibration, and the asv suite."""

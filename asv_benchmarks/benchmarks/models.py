@@ -1,0 +1,34 @@
+"""Test problems that the gallery does not hold."""
+
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.sparse as sp
+
+
+def elasticity(cells: int) -> sp.csr_array:
+    """Return the stiffness matrix of a cube of `cells`³ trilinear elements, clamped on one face."""
+    import skfem
+    from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+    axis = np.linspace(0, 1, cells + 1)
+    mesh = skfem.MeshHex.init_tensor(axis, axis, axis)
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementHex1()), intorder=3)
+    stiffness = linear_elasticity(*lame_parameters(1.0, 0.3)).assemble(basis)
+    clamped = basis.get_dofs(lambda x: x[0] == 0)
+    return sp.csr_array(skfem.condense(stiffness, D=clamped, expand=False)).sorted_indices()
+
+
+def smoothing_prior(side: int, shift: float = 0.05) -> tuple[Any, float]:
+    """Return ∇ᵀ∇ + `shift` I on a square as a PyLops operator, and its log-determinant."""
+    D = pylops.Gradient((side, side), kind="forward")
+    line = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    truth = np.log(np.add.outer(line, line) + shift).sum()
+    return D.H @ D + shift * pylops.Identity((side, side)), float(truth)
+
+
+def lattice_logdet(side: int, t: float) -> float:
+    """Return log det(I + tW) for the adjacency matrix W of a square lattice."""
+    line = 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
+    return float(np.log1p(t * np.add.outer(line, line)).sum())
