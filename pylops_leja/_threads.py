@@ -1,0 +1,115 @@
+"""A shared pool of plain threads for loops that release the GIL.
+
+Numba's own threading layers are either not thread-safe or do not survive ``fork``, and a
+``concurrent.futures`` round trip costs as much as a whole step on a mid-sized matrix.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from queue import Empty, SimpleQueue
+
+
+class _Job:
+    """Tasks that any number of threads claim one by one."""
+
+    def __init__(self, function: Callable[[int], object], count: int) -> None:
+        self.function: Callable[[int], object] | None = function
+        self.count = count
+        self.claimed = 0
+        self.lock = threading.Lock()
+        #: One entry for each task that a pool thread has ended: its exception, or None.
+        self.outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
+        self.lent = 0
+
+    def claim(self, *, by_pool: bool) -> tuple[Callable[[int], object], int] | None:
+        with self.lock:
+            if self.function is None or self.claimed == self.count:
+                return None
+            self.claimed += 1
+            self.lent += by_pool
+            return self.function, self.claimed - 1
+
+    def close(self) -> None:
+        """Let no further task start, and drop the arrays that the function holds."""
+        with self.lock:
+            self.function = None
+
+    def assist(self) -> None:
+        while task := self.claim(by_pool=True):
+            outcome = None
+            try:
+                task[0](task[1])
+            except BaseException as error:
+                self.close()
+                outcome = error
+            del task
+            self.outcomes.put(outcome)
+
+    def wait(self) -> BaseException | None:
+        """Wait for the tasks that pool threads have claimed; return their first exception."""
+        failure = None
+        while self.lent:
+            try:
+                # Windows does not deliver Ctrl-C to a wait without a timeout.
+                outcome = self.outcomes.get(timeout=0.2)
+            except Empty:
+                continue
+            self.lent -= 1
+            failure = failure or outcome
+        return failure
+
+
+class _Pool:
+    """Daemon threads, started on demand, that assist the jobs offered to them."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.jobs: SimpleQueue[_Job] = SimpleQueue()
+        self.size = 0
+        self.lock = threading.Lock()
+
+    def offer(self, job: _Job, helpers: int) -> None:
+        with self.lock:
+            while self.size < helpers:
+                try:
+                    threading.Thread(target=self.serve, name="pylops_leja", daemon=True).start()
+                except RuntimeError:  # No more threads to be had: the caller does the rest.
+                    break
+                self.size += 1
+        for _ in range(min(helpers, self.size)):
+            self.jobs.put(job)
+
+    def serve(self) -> None:
+        while True:
+            self.jobs.get().assist()
+
+
+_POOL = _Pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_POOL.reset)
+
+
+def run_tasks(function: Callable[[int], object], count: int, workers: int) -> None:
+    """Call ``function(i)`` for each ``i`` in ``range(count)`` on up to `workers` threads.
+
+    The calling thread works too and waits only for tasks that have started, so a busy pool
+    delays nobody and nested calls cannot deadlock. After an exception, Ctrl-C included, no
+    further task starts, and it is raised here once the running ones have ended.
+    """
+    if min(count, workers) <= 1:
+        for index in range(count):
+            function(index)
+        return
+    job = _Job(function, count)
+    try:
+        _POOL.offer(job, min(count, workers) - 1)
+        while task := job.claim(by_pool=False):
+            function(task[1])
+    finally:
+        job.close()
+        failure = job.wait()
+    if failure is not None:
+        raise failure
