@@ -1,0 +1,1 @@
+"""Measure time to accuracy beside imate, CHOLMOD, SciPy and primate."""

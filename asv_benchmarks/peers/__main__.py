@@ -1,0 +1,43 @@
+"""Time pylops_leja beside imate, CHOLMOD, SciPy and primate, on two threads.
+
+Times are medians. Ours include checks, interval, preconditioner and colouring, with compiled
+code cached. Every result is checked against the truth: "held" counts the runs whose 95% bar
+holds it, and a run that is more than three bars off is marked wrong.
+"""
+
+import time
+
+# Loaded here so that their thread pools exist when the limit is set.
+import cvxopt.cholmod  # noqa: F401
+import imate  # noqa: F401
+from threadpoolctl import threadpool_limits
+
+from ..harness import THREADS, note, parser, print_machine
+from . import action, exact, kernel, resources, stochastic
+
+JOBS = {
+    "kernel": kernel.bandwidth,
+    "imate": stochastic.against_imate,
+    "action": action.against_krylov,
+    "matrix-free": action.matrix_free,
+    "scaling": resources.scaling,
+    "start-up": resources.start_up,
+    "routes": exact.routes,
+    "curve": stochastic.curve,
+    "cholmod": exact.against_cholmod,
+}
+
+
+def main() -> None:
+    """Run the chosen jobs."""
+    options = parser(__doc__, JOBS).parse_args()
+    print_machine()
+    with threadpool_limits(THREADS):
+        for job in options.only:
+            start = time.perf_counter()
+            JOBS[job](options.quick)
+            note(f"(`--only {job}` took {time.perf_counter() - start:.0f} s.)")
+
+
+if __name__ == "__main__":
+    main()
