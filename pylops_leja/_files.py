@@ -26,7 +26,7 @@ MAX_SIZE = 2_000_000_000
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zX": lzma.open}
 _MAX_NESTING = 4
-_CHUNK_CHARACTERS = 2**20
+_CHUNK_SIZE = 2**20
 _VALUES_PER_ENTRY = {"pattern": 0, "integer": 1, "real": 1, "double": 1, "complex": 2}
 _FORTRAN_EXPONENTS = str.maketrans("dD", "ee")
 _RUTHERFORD_BOEING_TYPE = re.compile(rb"[\r\n][rcpiq][suhzr][ae]( +\d+){3}", re.IGNORECASE)
@@ -106,7 +106,11 @@ def _read(file: Any, depth: int) -> Any:
     for magic, decompress in _DECOMPRESSORS.items():
         if head.startswith(magic):
             with decompress(file) as inner:
-                return _read(inner, depth + 1)
+                matrix = _read(inner, depth + 1)
+                # The checksum is at the very end, and a binary reader stops short of it.
+                while not inner.closed and inner.read(_CHUNK_SIZE):
+                    pass
+                return matrix
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ValueError(
             "HDF5 files (MATLAB 7.3) are not supported: in MATLAB, "
@@ -261,7 +265,7 @@ def _read_matrix_market(text: io.TextIOWrapper) -> sp.coo_array | np.ndarray:
 
 
 def _header_lines(text: io.TextIOWrapper) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(iter(lambda: text.readline(_CHUNK_CHARACTERS), ""), start=1):
+    for number, line in enumerate(iter(lambda: text.readline(_CHUNK_SIZE), ""), start=1):
         if line.strip():
             yield number, line.strip()
 
@@ -294,8 +298,8 @@ def _parse_banner(line: str) -> tuple[bool, int, str]:
 def _read_table(text: io.TextIOWrapper, number: int, count: int, width: int) -> np.ndarray:
     """Read `count` lines of `width` numbers. Memory follows what is there, not the promise."""
     parts, found = [np.empty((0, width))], 0
-    while found <= count and (chunk := text.read(_CHUNK_CHARACTERS)):
-        chunk += text.readline(_CHUNK_CHARACTERS)
+    while found <= count and (chunk := text.read(_CHUNK_SIZE)):
+        chunk += text.readline(_CHUNK_SIZE)
         part = _parse_numbers(chunk, width)
         if part is None:
             lines = enumerate(chunk.split("\n"), start=number)

@@ -148,7 +148,7 @@ def test_bad_text_names_its_cause(read, old, new, message):
 
 
 def test_lines_survive_the_borders_of_chunks(read, monkeypatch):
-    monkeypatch.setattr(_files, "_CHUNK_CHARACTERS", 64)
+    monkeypatch.setattr(_files, "_CHUNK_SIZE", 64)
     text = BANNER + "99 99 99\n" + "".join(f"{i} {i} {i}.125\n" for i in range(1, 100))
     assert_array_equal(read(text), np.diag(np.arange(1.125, 100)))
     with pytest.raises(ValueError, match="line 92:"):
@@ -182,6 +182,13 @@ BAD_FILES = {
 def test_bad_file_names_its_cause(read, message):
     with pytest.raises(ValueError, match=message):
         read(BAD_FILES[message])
+
+
+@pytest.mark.parametrize("name", ["mtx", "download"])
+def test_checksum_is_verified(read, name):
+    stored = gzip.compress(FORMATS[name] + b"\n" * 10**5, compresslevel=0)
+    with pytest.raises(ValueError, match="damaged"):
+        read(stored.replace(b"2.5e3", b"2.6e3"))
 
 
 HUGE_NPY = saved(
