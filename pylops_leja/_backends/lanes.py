@@ -53,6 +53,7 @@ def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
 def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
     """Emit the address of row ``args[1]`` of the C-contiguous array ``args[0]``."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    data = builder.bitcast(data, _DOUBLE.as_pointer())
     row = context.cast(builder, args[1], signature.args[1], types.intp)
     start = builder.gep(data, [builder.mul(row, row.type(lanes.count))])
     return builder.bitcast(start, lanes.vector.as_pointer())
@@ -67,7 +68,7 @@ def zeros(_: Any, width: Any) -> Any:
 
 @intrinsic
 def load(_: Any, block: Any, row: Any, like: Any) -> Any:
-    """Return a row of a block of doubles that is as wide as `like`."""
+    """Return a row of a real or complex array, read as rows as wide as `like`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args, like), align=8)
@@ -77,7 +78,7 @@ def load(_: Any, block: Any, row: Any, like: Any) -> Any:
 
 @intrinsic
 def store(_: Any, block: Any, row: Any, value: Any) -> Any:
-    """Overwrite a row of a block of doubles."""
+    """Overwrite a row of a real or complex array, read as rows as wide as `value`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args, value), align=8)
