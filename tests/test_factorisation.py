@@ -2,6 +2,8 @@ import _thread
 import csv
 import math
 import os
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -60,6 +62,12 @@ def laplacian(weights):
     W = sp.csr_array(sp.triu(weights, 1))
     W = abs(W + W.T)
     return sp.diags_array(W.sum(axis=1)) - W
+
+
+def disguised(A):
+    """Flip the signs of some rows and columns, so that the null vector is not constant."""
+    signs = sp.diags_array(np.random.default_rng(0).choice([-1.0, 1.0], A.shape[0]))
+    return signs @ A @ signs
 
 
 def star(n):
@@ -162,7 +170,7 @@ def test_names_the_cause(route, A, cause):
 def test_weighted_graph_laplacians_are_singular(route, n, dtype, seed):
     weights = sp.random_array((n, n), density=min(1, 6 / n), rng=seed) + sp.eye_array(n, k=1) / 3
     with pytest.raises(NotPositiveDefiniteError, match="singular"):
-        logdet(laplacian(weights.astype(dtype)), route, np.finfo(dtype).eps / 2)
+        logdet(disguised(laplacian(weights.astype(dtype))), route, np.finfo(dtype).eps / 2)
 
 
 @pytest.mark.parametrize("weight", [1.0, 0.1, 0.7])
@@ -177,7 +185,15 @@ def test_weighted_graph_laplacians_are_singular(route, n, dtype, seed):
 )
 def test_large_graph_laplacians_are_singular(graph, weight):
     with pytest.raises(NotPositiveDefiniteError, match="singular"):
-        logdet(laplacian(weight * graph()))
+        logdet(disguised(laplacian(weight * graph())))
+
+
+@pytest.mark.parametrize("weight", [0.1, 0.3, 0.7, 0.9])
+def test_hub_whose_degree_was_summed_in_single_precision(weight):
+    W = sp.csr_array(weight * (star(30_000) + star(30_000).T), dtype=np.float32)
+    L = sp.diags_array(W @ np.ones(30_000, np.float32)) - W
+    with pytest.raises(NotPositiveDefiniteError, match="singular"):
+        logdet(L, eps=2.0**-24)
 
 
 def test_singularity_depends_on_the_precision_of_the_data():
@@ -212,7 +228,7 @@ def test_picks_the_storage_that_suits():
 def test_prediction_is_lazy_cached_and_monotone(monkeypatch):
     calls = []
     order = ordering.minimum_degree
-    monkeypatch.setattr(ordering, "minimum_degree", lambda A: calls.append(A) or order(A))
+    monkeypatch.setattr(ordering, "minimum_degree", lambda A, _: calls.append(A) or order(A))
     A = poisson(300, 300)[0]
     factorisation = Factorisation(A, EPS)
     assert not factorisation.cheaper_than(0.05) and not calls
@@ -286,6 +302,23 @@ def test_interrupt_does_not_wait_for_the_work():
         interruptibly(work, seconds=60)
     assert not finished.is_set()
     release.set()
+
+
+@pytest.mark.parametrize("executable", [sys.executable, "/missing/python"])
+def test_long_ordering_runs_in_a_child_process_if_there_is_one(monkeypatch, executable):
+    statuses, run = [], subprocess.run
+
+    def spy(*args, **kwargs):
+        child = run(*args, **kwargs)
+        statuses.append(child.returncode)
+        return child
+
+    expected_statuses = [0] if executable == sys.executable else []
+    monkeypatch.setattr(subprocess, "run", spy)
+    monkeypatch.setattr(sys, "executable", executable)
+    A = poisson(9, 9)[0]
+    np.testing.assert_equal(ordering.minimum_degree(A, 60), ordering.minimum_degree(A))
+    assert statuses == expected_statuses
 
 
 @pytest.mark.skipif("LEJA_MATRICES" not in os.environ, reason="LEJA_MATRICES is unset")

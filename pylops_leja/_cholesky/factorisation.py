@@ -74,6 +74,8 @@ class Factorisation:
         value, bound = _sum_of_logs(self._diagonal)
         if self._diagonal_decides:
             return value, bound
+        if self._rows_sum_to_zero():
+            raise NotPositiveDefiniteError(_SINGULAR)
         plan = self._choose()
         noise = self._data_noise(plan)
         result = self._with_factor(plan, 0.0, partial(_scaled_logdet, data_noise=noise))
@@ -102,6 +104,17 @@ class Factorisation:
     @cached_property
     def _planner(self) -> Planner:
         return Planner(self._A)
+
+    def _rows_sum_to_zero(self) -> bool:
+        """Spot a sparse graph Laplacian, whose diagonal may carry one rounding for each neighbour.
+
+        At a hub that can exceed the noise that `_data_noise` allows for.
+        """
+        A = self._A
+        if not sp.issparse(A):
+            return False
+        tolerance = self._eps * np.diff(A.indptr) * self._diagonal
+        return bool((np.abs(A @ np.ones(A.shape[0])) <= tolerance).all())
 
     def _choose(self) -> Plan:
         planner = self._planner

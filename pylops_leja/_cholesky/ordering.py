@@ -1,11 +1,14 @@
 """Orderings of a sparse matrix, and the size of the factor that they lead to."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from .._jit import compiled, sized
+from .interrupt import attribute_interruptibly
 
 
 def bandwidth(A: sp.csr_array, order: np.ndarray | None = None) -> int:
@@ -38,8 +41,11 @@ def narrow_band(A: sp.csr_array) -> tuple[np.ndarray, int, int]:
     return np.concatenate([ordinary[order], dense]), A.shape[0] - 1, width
 
 
-def minimum_degree(A: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Return a fill-reducing order, and the length of each column of its Cholesky factor."""
+def minimum_degree(A: sp.csr_array, seconds: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Return a fill-reducing order, and the length of each column of its Cholesky factor.
+
+    `seconds` is the time that this is expected to take.
+    """
     graph = sp.csr_array((A.data != 0, A.indices, A.indptr), shape=A.shape)
     graph = graph + graph.T
     core, ordinary, dense = _without_dense_rows(graph)
@@ -47,7 +53,8 @@ def minimum_degree(A: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     # identity, stored on the pattern of a triangle, adds next to nothing.
     upper = sp.triu(core, format="coo")
     identity = sp.csc_array(((upper.row == upper.col).astype(float), upper.coords), core.shape)
-    position = spilu(
+    factorise = partial(
+        spilu,
         with_short_indices(identity),
         drop_tol=1.0,
         fill_factor=1,
@@ -56,7 +63,8 @@ def minimum_degree(A: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
         relax=1,
         panel_size=1,
         options={"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"},
-    ).perm_c
+    )
+    position = attribute_interruptibly(factorise, "perm_c", seconds)
     order = np.concatenate([ordinary[inverse(position)], dense])
     graph = with_short_indices(graph)
     postorder, counts = sized(_column_counts, A.nnz)(

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 
 from .._jit import COMPILE_FROM
 from . import memory, ordering
-from .interrupt import interruptibly
 
 _CALL = 2e-4
 #: LAPACK and SuperLU count with 32-bit integers.
@@ -123,6 +122,6 @@ class Planner:
         self._next = (seconds, partial(Planner._try_sparse, seconds=seconds)) if possible else None
 
     def _try_sparse(self, seconds: float) -> None:
-        order, counts = interruptibly(partial(ordering.minimum_degree, self.matrix), seconds)
+        order, counts = ordering.minimum_degree(self.matrix, seconds)
         self._offer(_sparse_plan(self.matrix, order, counts))
         self._next = None
