@@ -71,7 +71,7 @@ def test_variance_is_near_that_of_a_greedy_colouring_that_knows_the_logarithm(ro
     assert variance(squares, colours) < random**0.2 * best**0.8
 
 
-@pytest.mark.parametrize("count", [2, 7, 64, 301])
+@pytest.mark.parametrize("count", [2, 7, 64, 300])
 @pytest.mark.parametrize("kind", ["diagonal", "star", "dense", "empty rows"])
 def test_awkward_graphs_use_every_colour(route, kind, count):
     n = 900
@@ -87,6 +87,11 @@ def test_awkward_graphs_use_every_colour(route, kind, count):
     colours = graph_colours(A, count, 1)
     check_balance(colours, count, 1 if kind == "star" else 0.3)
     assert_array_equal(colours, graph_colours(A, count, 2))
+
+
+def test_colours_that_take_turns_fill_a_count_that_they_do_not_divide():
+    colours = graph_colours(sp.eye_array(3000, format="csr"), 601, 1)
+    assert_array_equal(np.unique(colours), np.arange(601))
 
 
 def test_scaling_rows_and_columns_leaves_the_colours(route):

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pylops_leja._backends.kernel import CsrKernel
+from pylops_leja._backends.layout import lay_out
 from pylops_leja._backends.rows import scaled, summarise
 from pylops_leja._threads import run_tasks
 
@@ -57,6 +58,27 @@ def test_step_at_every_width(dtype):
             check_step(A, k, dtype)
 
 
+def stencil(n, dtype=float):
+    """A constant stencil, broken at random rows by another value, another column or nothing."""
+    rng = np.random.default_rng(n)
+    A = sp.diags_array(normal(rng, 5, dtype), offsets=[-40, -1, 0, 1, 7], shape=(n, n)).tocsr()
+    values, columns, gaps = rng.choice(np.arange(50, n - 50), (3, n // 150), replace=False)
+    A.data[A.indptr[values] + rng.integers(5, size=values.size)] *= 1.5
+    A.indices[A.indptr[columns] + 4] += 1
+    A.data[A.indptr[gaps] + 2] = 0
+    A.data[A.indptr[n // 2] : A.indptr[n // 2 + 40]] = 0
+    A.eliminate_zeros()
+    return A
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_step_where_rows_repeat(dtype):
+    for A in (stencil(9000, dtype), sp.eye_array(16, dtype=dtype, format="csr")):
+        assert lay_out(A, 2).lengths.sum() > 0.8 * A.shape[0]
+        for k in CsrKernel(A, 1).widths:
+            check_step(A, k, dtype)
+
+
 def test_step_with_64_bit_indices():
     check_step(ragged(5000, index=np.int64), 8)
 
@@ -66,8 +88,9 @@ def test_step_on_a_matrix_without_entries():
 
 
 @pytest.mark.parametrize("k", [1, 8])
-def test_step_is_bitwise_independent_of_workers(k):
-    A = ragged(100_000)
+@pytest.mark.parametrize("build", [ragged, stencil])
+def test_step_is_bitwise_independent_of_workers(build, k):
+    A = build(100_000)
     w = np.random.default_rng(0).standard_normal((100_000, k))
     outs = np.empty((3, *w.shape))
     sums = [CsrKernel(A, i + 1).step(w, w, out, 0.3, 0.1) for i, out in enumerate(outs)]

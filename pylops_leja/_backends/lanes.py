@@ -51,12 +51,11 @@ def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
-    """Emit the address of row ``args[1]`` of the C-contiguous array ``args[0]``."""
+    """Emit the address of double number ``args[1]`` in the C-contiguous array ``args[0]``."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     data = builder.bitcast(data, _DOUBLE.as_pointer())
-    row = context.cast(builder, args[1], signature.args[1], types.intp)
-    start = builder.gep(data, [builder.mul(row, row.type(lanes.count))])
-    return builder.bitcast(start, lanes.vector.as_pointer())
+    start = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [start]), lanes.vector.as_pointer())
 
 
 @intrinsic
@@ -67,23 +66,23 @@ def zeros(_: Any, width: Any) -> Any:
 
 
 @intrinsic
-def load(_: Any, block: Any, row: Any, like: Any) -> Any:
-    """Return a row of a real or complex array, read as rows as wide as `like`."""
+def load(_: Any, block: Any, start: Any, like: Any) -> Any:
+    """Return as many doubles of an array as `like` has, from double number `start` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args, like), align=8)
 
-    return like(block, row, like), emit
+    return like(block, start, like), emit
 
 
 @intrinsic
-def store(_: Any, block: Any, row: Any, value: Any) -> Any:
-    """Overwrite a row of a real or complex array, read as rows as wide as `value`."""
+def store(_: Any, block: Any, start: Any, value: Any) -> Any:
+    """Overwrite the doubles of an array from number `start` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args, value), align=8)
 
-    return types.void(block, row, value), emit
+    return types.void(block, start, value), emit
 
 
 @intrinsic
@@ -102,3 +101,17 @@ def multiply_add(_: Any, factor: Any, lanes: Any, addend: Any) -> Any:
         return builder.fadd(_fused(builder, real, b, builder.fmul(imaginary, times_i)), c)
 
     return lanes(factor, lanes, addend), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch an item of a C-contiguous array into the cache. Any index is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        item = builder.gep(data, [context.cast(builder, args[1], index, types.intp)])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(item, cgutils.voidptr_t), *map(_INT, (0, 3, 1))])
+
+    return types.void(array, index), emit

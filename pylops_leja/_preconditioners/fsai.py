@@ -105,7 +105,7 @@ def _factor_rows(
     wanted without a branch.
     """
     zero = zeros(_CACHE_LINE)
-    one, used = np.uint64(1), np.uint64(0)
+    one, line, used = np.uint64(1), np.uint64(8), np.uint64(0)
     lanes = np.uint64(4 if isinstance(data[0], complex) else 8)
     segments = np.uint64(ROW_CAP) // lanes
     for row in range(np.uint64(start), np.uint64(stop)):
@@ -139,7 +139,7 @@ def _factor_rows(
                 node = columns[used + p] = chosen[size - one - p]
                 slots[node] = p + one
                 for segment in range(filled):
-                    store(block, (p + one) * segments + segment, zero)
+                    store(block, ((p + one) * segments + segment) * line, zero)
                 entry, end = np.uint64(indptr[node]), np.uint64(indptr[node + one])
                 if end - entry <= _LONG_ROW:
                     while entry < end and indices[entry] <= node:
@@ -161,10 +161,10 @@ def _factor_rows(
                 smallest = _SMALLEST_PIVOT * block[q + one, q].real
                 inverse = 0.0
                 for segment in range(q // lanes, filled):
-                    place = (q + one) * segments + segment
+                    place = ((q + one) * segments + segment) * line
                     rest = load(block, place, zero)
                     for r in range(one, q + one):
-                        earlier = load(block, r * segments + segment, zero)
+                        earlier = load(block, (r * segments + segment) * line, zero)
                         rest = multiply_add(-block[r, q].conjugate(), earlier, rest)
                     if segment == q // lanes:
                         store(block, place, rest)
