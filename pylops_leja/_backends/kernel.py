@@ -17,7 +17,7 @@ from .._jit import compiled
 from .._threads import run_tasks
 from .csr import read_only
 from .lanes import load, multiply_add, prefetch, store, zeros
-from .layout import SHORTEST_RUN, Layout, lay_out
+from .runs import SHORTEST_RUN, Layout, lay_out
 
 #: The least work, in entries read for one column, that repays waking a thread.
 _TASK_WORK = 100_000
