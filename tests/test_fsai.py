@@ -74,6 +74,12 @@ def test_a_block_that_is_not_definite_shrinks_its_row(route, kind):
     assert kind == "indefinite" or np.count_nonzero(G, axis=1).max() == 3
 
 
+def test_predicted_cost_rises_with_the_row_length_until_the_cap():
+    bands = [sp.diags_array([1.0] * k, offsets=range(k), shape=(6000, 6000)) for k in (5, 60, 300)]
+    short, full, capped = (fsai_cost(band.tocsr()) for band in bands)
+    assert 0 < short < full > capped
+
+
 def test_a_missing_diagonal_entry_is_refused():
     with pytest.raises(NotPositiveDefiniteError, match="diagonal"):
         fsai_factor(sp.csr_array([[1.0, 1.0], [1.0, 0.0]]), 1)

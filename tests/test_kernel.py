@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pylops_leja._backends.kernel import CsrKernel
-from pylops_leja._backends.runs import lay_out
 from pylops_leja._backends.rows import scaled, summarise
+from pylops_leja._backends.runs import lay_out
 from pylops_leja._threads import run_tasks
 
 

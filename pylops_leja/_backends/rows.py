@@ -86,7 +86,7 @@ def _summarise_slab(
     centres = slab.diagonal(start)
     diagonal[start : start + count] = centres.real
     low, high = np.min(centres.real - radii), np.max(centres.real + radii)
-    return low, high, squares, np.max(np.abs(centres.imag))
+    return low, high, float(squares), np.max(np.abs(centres.imag))
 
 
 def summarise(A: csr_array | np.ndarray, workers: int) -> RowSummary:

@@ -66,7 +66,7 @@ def fsai_factor(A: csr_array, workers: int) -> csr_array:
         room = min(A.indptr[stop] - A.indptr[start], ROW_CAP * (stop - start))
         columns, values = np.empty(room, views[1].dtype), np.empty(room, A.dtype)
         block = np.zeros((ROW_CAP + 1, ROW_CAP), A.dtype)
-        work = block, np.zeros(n, np.uint8), np.empty(ROW_CAP, np.uint64), np.empty(ROW_CAP)
+        work = block, np.zeros(n, np.uint8), np.empty(ROW_CAP, np.uint64), *np.empty((2, ROW_CAP))
         used = _factor_rows(*views, scale, indptr[1:], columns, values, *work, start, stop)
         parts[i] = values[:used], columns[:used].view(A.indices.dtype)
 
@@ -79,7 +79,12 @@ def fsai_factor(A: csr_array, workers: int) -> csr_array:
 
 def fsai_cost(A: csr_array) -> float:
     """Predict the time of `fsai_factor`, in products with one column of an 8-wide block."""
-    return 100.0
+    if A.nnz < COMPILE_FROM:
+        return 600.0
+    # Nanoseconds a row, fitted on grids and finite elements. Only their ratio matters.
+    length = A.nnz / A.shape[0]
+    size = min((length + 1) / 2, ROW_CAP)
+    return (30 * size + 3.5 * size**2) / (0.5 + 0.11 * length)
 
 
 @compiled
@@ -95,6 +100,7 @@ def _factor_rows(
     slots: np.ndarray,
     chosen: np.ndarray,
     strengths: np.ndarray,
+    inverses: np.ndarray,
     start: int,
     stop: int,
 ) -> int:
@@ -102,7 +108,7 @@ def _factor_rows(
 
     ``block[q + 1, p]`` holds entry (p, q) of the local block, and then of its Cholesky factor.
     ``slots[column]`` is that q + 1, or 0, so that ``block[0]`` swallows entries that are not
-    wanted without a branch.
+    wanted without a branch. `inverses` holds the reciprocals of the factor's diagonal.
     """
     zero = zeros(_CACHE_LINE)
     one, line, used = np.uint64(1), np.uint64(8), np.uint64(0)
@@ -118,7 +124,7 @@ def _factor_rows(
                 entry -= one
                 column = indices[entry]
                 # Single precision keeps rounding from deciding ties.
-                strength = np.float32(abs(data[entry]) * scale[row] * scale[column])
+                strength = float(np.float32(abs(data[entry]) * scale[row] * scale[column]))
                 if column >= row or not strength > floor:
                     continue
                 if size == cap:
@@ -146,11 +152,11 @@ def _factor_rows(
                         block[slots[indices[entry]], p] = data[entry]
                         entry += one
                     continue
-                for q in range(p + one):
+                for wanted in range(used, used + p + one):
                     span = end - entry
                     while span > one:
                         half = span >> one
-                        entry += half if indices[entry + half] <= columns[used + q] else one - one
+                        entry += half if indices[entry + half] <= columns[wanted] else np.uint64(0)
                         span -= half
                     block[slots[indices[entry]], p] = data[entry]
             for p in range(size):
@@ -169,18 +175,18 @@ def _factor_rows(
                     if segment == q // lanes:
                         store(block, place, rest)
                         definite &= block[q + one, q].real > smallest
-                        strengths[q] = inverse = 1 / np.sqrt(block[q + one, q].real)
+                        inverses[q] = inverse = 1 / np.sqrt(block[q + one, q].real)
                     store(block, place, multiply_add(inverse, rest, zero))
             if definite or size == one:
                 break
             cap = size >> one
 
         for back in range(size):
-            q = size - one - back
+            target = size - one - back
             value = data[0] * 0 + (back == 0)
-            for p in range(q + one, size):
-                value -= values[used + p] * block[q + one, p]
-            values[used + q] = value * strengths[q]
+            for p in range(target + one, size):
+                value -= values[used + p] * block[target + one, p]
+            values[used + target] = value * inverses[target]
         lengths[row] = size
         used += size
     return int(used)

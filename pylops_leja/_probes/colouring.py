@@ -42,7 +42,8 @@ def graph_colours(A: csr_array, count: int, workers: int) -> np.ndarray:
     A : scipy.sparse.csr_array
         A canonical Hermitian matrix.
     count : int
-        The number of colours. All are used about equally.
+        The number of colours. All are used about equally, but for a few that serve up to
+        twice as many rows when there are more than 256.
     workers : int
         Not used: each row's colour depends on those before it.
 
@@ -139,7 +140,7 @@ def _colour_rows(
             first, last = indptr[node], indptr[node + one]
             if node != row and last - first > 4 * budget:
                 continue
-            left -= np.int64(last - first)
+            left -= int(np.int64(last - first))
             here, factor = np.int64(reach[node]), scale[node]
             for entry in range(first, last):
                 other = indices[entry]
@@ -147,8 +148,8 @@ def _colour_rows(
                 square = np.float64(value.real * value.real + value.imag * value.imag)
                 # The exponent field, with the mantissa rounded into it, is a cheap log2.
                 length = 1023 - ((square.view(np.int64) + (1 << 51)) >> 52)
-                there = max(here - max(length, 1), 0) if length <= _LONGEST_EDGE else 0
-                known = np.int64(reach[other])
+                there = max(int(here) - max(int(length), 1), 0) if length <= _LONGEST_EDGE else 0
+                known = int(np.int64(reach[other]))
                 reach[other] = max(known, there)
                 ball[size] = other
                 size += np.uint64((known == 0) & (there > 0))
