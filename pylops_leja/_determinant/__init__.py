@@ -1,1 +1,1 @@
-"""."""
+"""Plan the work, iterate to the tolerance, and assemble the `Estimate`."""

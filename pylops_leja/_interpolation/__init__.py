@@ -1,1 +1,1 @@
-"""."""
+"""Léja points, divided differences, remainders and quadrature rules: scalars only."""

@@ -1,1 +1,29 @@
-"""."""
+"""Congruences M Q Mᴴ with a known det M, since log det Q = log det(M Q Mᴴ) − 2 log|det M|."""
+
+from typing import Any
+
+from .base import Preconditioned, Preconditioner, unchanged
+from .deflation import deflation
+from .factor import fsai, user_factor
+from .scaling import jacobi
+
+__all__ = ["NAMED", "Preconditioned", "Preconditioner", "named", "unchanged"]
+
+NAMED: dict[str | None, Preconditioner] = {
+    None: unchanged,
+    "jacobi": jacobi,
+    "fsai": fsai,
+    "deflation": deflation,
+}
+
+
+def named(choice: Any) -> Preconditioner:
+    """Return the strategy for a `preconditioner` argument other than "auto"."""
+    if isinstance(choice, tuple | list) and len(choice) == 2:
+        return user_factor(*choice)
+    if (choice is None or isinstance(choice, str)) and choice in NAMED:
+        return NAMED[choice]
+    raise ValueError(
+        "preconditioner must be 'auto', None, 'jacobi', 'fsai', 'deflation' or a pair "
+        f"(M, logdet_M), not {choice if isinstance(choice, str) else type(choice).__name__!r}"
+    )

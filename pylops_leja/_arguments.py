@@ -1,0 +1,68 @@
+"""Checks of the arguments that the public functions share."""
+
+import numbers
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
+    """Require one of the `allowed` strings."""
+    if not (value is None or isinstance(value, str)) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an integer of at least `least`. A whole float such as 1e6 will do."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if not float(value).is_integer() or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(float(value))
+
+
+def number(name: str, value: Any, *, zero: bool = False, below: float = np.inf) -> float:
+    """Return `value` as a float in (0, below), or [0, below) if `zero` is allowed."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    result = float(value)
+    if not (result >= 0 if zero else result > 0) or not result < below:
+        raise ValueError(f"{name} must lie in {'[' if zero else '('}0, {below:g}), not {value!r}")
+    return result
+
+
+def pair(name: str, value: Any) -> tuple[float, float]:
+    """Return two finite real numbers in rising order."""
+    try:
+        ends = np.asarray(value)
+    except ValueError:
+        ends = np.empty(0)
+    if ends.shape != (2,) or ends.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a pair of real numbers, not {value!r}")
+    if not (np.isfinite(ends).all() and ends[0] <= ends[1]):
+        raise ValueError(f"{name} must be finite and in rising order, not {value!r}")
+    return float(ends[0]), float(ends[1])
+
+
+def thread_count(workers: Any) -> int:
+    """Return the number of threads: None is every core, and negative values count back."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    if workers is None:
+        return cores
+    threads = count("workers", workers, -cores)
+    if threads == 0:
+        raise ValueError("workers must not be 0")
+    return threads if threads > 0 else cores + 1 + threads
+
+
+def seed(rng: Any) -> int:
+    """Draw the one number from which all probes of a call follow."""
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**62, dtype=np.int64))
+    try:
+        return int(np.random.default_rng(rng).integers(2**62))
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be None, a seed or a Generator: {error}") from None

@@ -1,0 +1,154 @@
+"""What every backend offers, and the step for those that only have a product."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from .._interpolation.newton import Interval
+from .layout import Block, Layout, local_dots
+from .meter import Meter
+from .rows import RowSummary
+
+EPS = float(np.finfo(np.float64).eps)
+
+#: Blocks are narrowed so that one takes no more memory than this.
+_BLOCK_BYTES = 400_000_000
+
+
+class Backend:
+    """A square operator, seen as steps on blocks of double-precision columns."""
+
+    name = "operator"
+    #: The matrix, where Q is explicit, and what one pass over it tells.
+    matrix: Any = None
+    summary: RowSummary | None = None
+    #: The grid on which the unknowns lie, if it is known.
+    dims: tuple[int, ...] = ()
+    #: A sparse matrix whose pattern tells which unknowns are neighbours, if one is known.
+    graph: Any = None
+    order: Literal["C", "F"] = "F"
+    widest = 8
+    workers = 1
+
+    def __init__(self, layout: Layout, dtype: Any, meter: Meter) -> None:
+        self.layout = layout
+        self.n = layout.n
+        self.meter = meter
+        self.dtype = np.result_type(dtype, np.float64)
+        #: The type of the user's Q, which results follow.
+        self.precision = self.dtype
+        #: The relative error of a product.
+        self.eps = EPS
+        #: The modelled time of one column's share of a full-width step. It is never measured, so
+        #: that results do not depend on the machine's load.
+        self.seconds = 1e-5 + 1e-8 * self.n
+
+    @property
+    def width(self) -> int:
+        """The number of columns in a full block: a power of two."""
+        fitting = _BLOCK_BYTES * self.layout.processes // (self.n * self.dtype.itemsize)
+        return min(self.widest, 1 << (max(fitting, 2).bit_length() - 1))
+
+    @property
+    def data_eps(self) -> float:
+        """The relative uncertainty of the entries of Q."""
+        return max(self.eps, float(np.finfo(self.precision).eps))
+
+    @property
+    def bounds(self) -> Interval:
+        """An interval that certainly holds the spectrum."""
+        if self.summary is None:
+            return Interval(-np.inf, np.inf)
+        slack = 8 * EPS * max(abs(self.summary.low), abs(self.summary.high))
+        return Interval(self.summary.low - slack, self.summary.high + slack)
+
+    def empty(self, columns: int) -> Block:
+        return np.empty((len(self.layout.rows), columns), self.dtype, self.order)
+
+    def block(self, values: Block) -> Block:
+        """Return a copy of `values` that `step` accepts."""
+        block = self.empty(values.shape[1])
+        block[...] = values
+        return block
+
+    def batches(self, columns: int) -> Iterator[slice]:
+        """Split `columns` columns into blocks whose widths are powers of two."""
+        start = 0
+        while start < columns:
+            width = min(self.width, 1 << ((columns - start).bit_length() - 1))
+            yield slice(start, start + width)
+            start += width
+
+    def _products(self, x: Block) -> Iterator[tuple[slice, Block]]:
+        """Yield parts of Q x. They may share memory with x or with the operator."""
+        raise NotImplementedError
+
+    def step(
+        self,
+        w: Block,
+        out: Block,
+        alpha: float,
+        beta: float,
+        total: Block | None = None,
+        weight: float = 0.0,
+    ) -> Block:
+        """Set out = alpha Q w + beta w, and add weight · out to `total` if there is one.
+
+        Returns the rows Re⟨w, out⟩ and ⟨out, out⟩, with one entry a column.
+        """
+        sums = np.empty((2, w.shape[1]))
+        for columns, product in self._products(w):
+            old, new = w[:, columns], out[:, columns]
+            with np.errstate(all="ignore"):  # Callers see NaN and inf in the sums.
+                np.multiply(old, beta / alpha, out=new)
+                new += product
+                new *= alpha
+                sums[:, columns] = local_dots(old, new).real, local_dots(new, new).real
+                if total is not None:
+                    total[:, columns] += weight * new
+        return self.layout.sum(sums)
+
+    def map_blocks(self, linear: Callable[[Block], Block], x: Block) -> Block:
+        """Apply a linear map of blocks to any number of real or complex columns."""
+        if x.dtype.kind == "c" and self.dtype.kind != "c":
+            parts = self.map_blocks(linear, np.hstack([x.real, x.imag]))
+            return parts[:, : x.shape[1]] + 1j * parts[:, x.shape[1] :]
+        batches = list(self.batches(x.shape[1]))
+        if len(batches) == 1:
+            return linear(self.block(x))
+        result = np.empty(x.shape, self.dtype, self.order)
+        for columns in batches:
+            result[:, columns] = linear(self.block(x[:, columns]))
+        return result
+
+    def apply(self, x: Block) -> Block:
+        """Return Q x as a new array."""
+
+        def product(w: Block) -> Block:
+            out = self.empty(w.shape[1])
+            if not np.isfinite(self.step(w, out, 1.0, 0.0)).all():
+                require_finite(self.layout.largest(out))  # Or only the squares overflowed.
+            return out
+
+        return self.map_blocks(product, x)
+
+
+class Derived(Backend):
+    """An operator made from the products of another backend, on the same rows."""
+
+    def __init__(self, source: Backend, product: Callable[[Block], Block], dtype: Any) -> None:
+        super().__init__(source.layout, np.result_type(source.dtype, dtype), source.meter)
+        self.name, self.dims, self.eps = source.name, source.dims, source.eps
+        self.order, self.widest, self.workers = source.order, source.widest, source.workers
+        self.graph = source.graph
+        self.seconds = source.seconds + 3e-9 * self.n
+        self._product = product
+
+    def _products(self, x: Block) -> Iterator[tuple[slice, Block]]:
+        yield slice(None), self._product(x)
+
+
+def require_finite(values: Block) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError("a product with the operator holds NaN or inf")

@@ -1,0 +1,49 @@
+"""Tell the kinds of Q apart."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arguments import thread_count
+from .base import Backend
+from .explicit import canonical, unwrap
+from .layout import Layout
+from .matrix import matrix_backend
+from .meter import Meter
+from .operator import OperatorBackend, promoted
+from .structure import assemble
+
+
+def as_backend(Q: Any, workers: int | None = None, meter: Meter | None = None) -> Backend:
+    """Return the fastest backend for a square matrix or operator."""
+    threads, meter = thread_count(workers), meter or Meter()
+    matrix = unwrap(Q)
+    if matrix is None:
+        n = operator_size(Q)
+        matrix = assemble(Q)
+        if matrix is None:
+            return OperatorBackend(Q, Layout(n), meter)
+        stored = np.result_type(
+            promoted(np.dtype(Q.dtype)), "F" if matrix.dtype.kind == "c" else "f"
+        )
+    else:
+        stored = matrix.dtype
+    backend = matrix_backend(canonical(matrix), threads, meter)
+    backend.precision = promoted(stored)
+    backend.dims = tuple(getattr(Q, "dims", ()))
+    return backend
+
+
+def operator_size(Q: Any) -> int:
+    """Return the number of rows of a square operator."""
+    if not (hasattr(Q, "shape") and hasattr(Q, "matvec")):
+        raise TypeError(
+            "expected an array, a sparse matrix, or a SciPy or PyLops linear operator, "
+            f"not {type(Q).__name__}"
+        )
+    rows, columns = map(int, Q.shape)
+    if rows != columns:
+        raise ValueError(f"the operator must be square, but its shape is {(rows, columns)}")
+    if rows == 0:
+        raise ValueError("the operator is empty")
+    return rows

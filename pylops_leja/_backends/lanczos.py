@@ -1,0 +1,73 @@
+"""The Lanczos process on each column of a block, without reorthogonalisation."""
+
+import numpy as np
+
+from .._interpolation.points import Floats
+from .._interpolation.quadrature import Jacobi
+from .base import EPS, Backend, require_finite
+from .layout import Block
+
+
+class LanczosProcess:
+    """Tridiagonal matrices that grow on demand, one for each starting column."""
+
+    def __init__(self, backend: Backend, start: Block) -> None:
+        self._backend = backend
+        self._w = backend.block(start)
+        self._masses = backend.layout.dots(self._w, self._w).real
+        self._w /= np.sqrt(self._masses)
+        self._older, self._out = (backend.empty(start.shape[1]) for _ in range(2))
+        self._alpha: list[Floats] = []
+        self._beta: list[Floats] = []
+        self._unit = self._size = 0.0
+        #: The steps taken by each column before its Krylov space was exhausted.
+        self._lengths = np.zeros(start.shape[1], int)
+        self._alive = np.ones(start.shape[1], bool)
+
+    @property
+    def steps(self) -> int:
+        return len(self._alpha)
+
+    @property
+    def exhausted(self) -> bool:
+        return not self._alive.any()
+
+    def advance(self, steps: int) -> None:
+        """Run up to step number `steps`."""
+        while self.steps < steps and not self.exhausted:
+            self._step()
+
+    def _step(self) -> None:
+        layout, w, out, older = self._backend.layout, self._w, self._out, self._older
+        if self._unit:
+            alpha, squares = self._backend.step(w, out, 1 / self._unit, 0.0)
+            require_finite(squares)
+            older *= self._beta[-1]
+            out -= older
+        else:
+            # Working in units of the first product keeps squares in range at any scale.
+            self._backend.step(w, out, 1.0, 0.0)
+            sizes = layout.largest(out)
+            require_finite(sizes)
+            self._unit = float(sizes.max()) or 1.0
+            out /= self._unit
+            alpha = layout.dots(w, out).real
+        out -= np.multiply(w, alpha, out=older)
+        beta = np.sqrt(layout.dots(out, out).real)
+        self._alpha.append(alpha)
+        self._beta.append(beta)
+        self._size = max(self._size, float(np.abs(alpha).max()), float(beta.max()))
+        self._lengths += self._alive
+        self._alive &= beta > 4 * EPS * self._size
+        out *= np.divide(1, beta, out=np.zeros_like(beta), where=self._alive)
+        self._older, self._w, self._out = w, out, older
+
+    def jacobi(self, column: int = 0) -> Jacobi:
+        """Return the orthonormal polynomials of one column's spectral measure."""
+        alpha, beta = (
+            self._unit * np.array(rows[: self._lengths[column]])[:, column]
+            for rows in (self._alpha, self._beta)
+        )
+        if not self._alive[column]:
+            beta[-1] = 0.0
+        return Jacobi(alpha, beta, float(self._masses[column]))

@@ -1,0 +1,74 @@
+"""The Newton–Léja recurrence w ← ((Q − centre) / γ − ξ) w. Every use of it runs through here."""
+
+import numpy as np
+
+from .._interpolation.newton import Interpolant, Interval
+from .._interpolation.points import Floats, basis_bounds, leja_points
+from .base import Backend, require_finite
+from .layout import Block
+
+
+class Escaped(Exception):
+    """A vector grew more than eigenvalues inside the interval allow."""
+
+    def __init__(self, vector: Block) -> None:
+        super().__init__("the spectrum reaches outside the interval")
+        #: One column, rich in the eigenvectors that lie outside.
+        self.vector = vector
+
+
+class Recurrence:
+    """The vectors w_j = ω_j(Q) w_0 for one block, which is overwritten."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        interval: Interval,
+        w: Block,
+        spare: Block | None = None,
+        squares: Floats | None = None,
+    ) -> None:
+        self.backend, self.interval, self.w = backend, interval, w
+        self._spare = backend.empty(w.shape[1]) if spare is None else spare
+        self.steps = 0
+        #: ⟨w_0, w_0⟩, ⟨w_0, w_1⟩, ⟨w_1, w_1⟩, …: the moments of the doubled nodes, by column.
+        self.moments = [backend.layout.dots(w, w).real if squares is None else squares]
+
+    def step(self, total: Block | None = None, weight: float = 0.0) -> None:
+        """Advance by one product, and add weight · w_{j+1} to `total`."""
+        gamma = self.interval.gamma
+        shift = self.interval.centre / gamma + leja_points(self.steps + 1)[-1]
+        sums = self.backend.step(self.w, self._spare, 1 / gamma, -shift, total, weight)
+        self.w, self._spare = self._spare, self.w
+        self.steps += 1
+        self.moments.extend(sums)
+        inside = sums[1] <= basis_bounds(self.steps + 1)[-1] ** 2 * self.moments[0]
+        if not inside.all():
+            sizes = self.backend.layout.largest(self.w)
+            require_finite(sizes)
+            column = int(np.argmin(inside))
+            raise Escaped(self.w[:, [column]] / sizes[column])
+
+    def advance(self, steps: int) -> Floats:
+        """Run up to step number `steps`, and return the moments."""
+        while self.steps < steps:
+            self.step()
+        return np.array(self.moments)
+
+
+def evaluate(backend: Backend, polynomial: Interpolant, w: Block, stop_at: float = 0.0) -> Block:
+    """Return polynomial(Q) w, and overwrite w.
+
+    A column takes no more terms once its remainder is below `stop_at` times its length.
+    """
+    recurrence = Recurrence(backend, polynomial.interval, w)
+    total = np.multiply(w, polynomial.coefficients[0], out=backend.empty(w.shape[1]))
+    for j, coefficient in enumerate(polynomial.coefficients[1:], 1):
+        recurrence.step(total, coefficient)
+        if stop_at:
+            remainders = polynomial.remainders[j] * np.sqrt(recurrence.moments[-1])
+            done = remainders <= stop_at * np.sqrt(recurrence.moments[0])
+            if done.all():
+                break
+            recurrence.w[:, done] = 0
+    return total

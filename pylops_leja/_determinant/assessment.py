@@ -1,0 +1,149 @@
+"""Combine samples of different degree into one estimate with its error.
+
+In the orthonormal polynomials π_j of the top sample's measure, f = Σ c_j π_j. Each trace tr π_j is
+taken from the best source that reaches degree j: exact traces for the lowest, then many cheap
+probes of low degree, and the few probes of full degree only for the small terms that are left.
+"""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from .._interpolation.chebyshev import from_traces
+from .._interpolation.points import Floats
+from .._probes.blocks import Projected
+from .._trace.statistics import quantile, scatter
+from .frame import Frame
+from .integrands import Integrand
+from .measure import Measure
+from .sample import Sample
+
+#: Sampling half-widths are this much wider, because work stops when they happen to look small.
+_STOPPING = 1.08
+
+
+class Figures(NamedTuple):
+    """For each integrand: the estimate by the Gauss rule, and the parts of its error."""
+
+    value: Floats
+    spread: Floats
+    below: Floats
+    above: Floats
+    rounding: Floats
+
+    def plus(self, other: "Figures") -> "Figures":
+        """Add an independent estimate."""
+        total = Figures(*(a + b for a, b in zip(self, other, strict=True)))
+        return total._replace(spread=np.hypot(self.spread, other.spread))
+
+
+class Assessment:
+    """A top sample, with what there is to lower its variance."""
+
+    def __init__(
+        self,
+        frame: Frame,
+        top: Sample,
+        confidence: float,
+        traces: bool = False,
+        shift: Floats | float = 0.0,
+    ) -> None:
+        self.top, self.confidence = top, confidence
+        self.base: Sample | None = None
+        self.measure = Measure(frame, top, confidence)
+        self._shift = shift
+        self._top = self._project(top.moments, top.steps - 1)
+        self._base = self._exact = np.empty(0)
+        #: The degrees up to which exact traces, and then the base sample, are used.
+        self.exact_degree = self.base_degree = 0
+        summary, (low, high) = frame.backend.summary, frame.interval
+        if traces and summary is not None and 1e-140 < high - low < 1e140 and top.steps > 2:
+            self.exact_degree = self.base_degree = min(2, top.steps - 2)
+            exact = from_traces(
+                frame.backend.n, summary.diagonal.sum(), summary.squares, frame.interval
+            )
+            self._exact = self._project(exact, self.exact_degree)
+
+    def _project(self, moments: Floats, degree: int) -> Floats:
+        return self.measure.jacobi.project(moments, self.measure.frame.interval, degree)
+
+    @staticmethod
+    def degree_limit(steps: float) -> int:
+        """Return the highest degree of a base, below which the variance above it is still seen."""
+        return int(min(steps - 2, 0.8 * steps)) // 2 * 2
+
+    def with_base(self, base: Sample) -> "Assessment":
+        """Return a copy that takes the terms up to the degree of `base` from it."""
+        new = copy.copy(self)
+        new.base, new.base_degree = base, 2 * base.steps
+        new._base = self._project(base.moments, new.base_degree)
+        return new
+
+    def coefficients(self, f: Integrand) -> Floats:
+        """Return c_j for each integrand."""
+        nodes, vectors = self.measure.jacobi.eigen
+        return (f(nodes) * vectors[0]) @ vectors.T
+
+    def figures(self, f: Integrand) -> Figures:
+        value, below, above, rounding = self.measure.bracket(f)
+        c, top = self.coefficients(f), self._top.sum(axis=2).mean(axis=1)
+        exact, base = slice(1, self.exact_degree + 1), self._base_terms
+        value = value + c[:, exact] @ (self._exact[exact] - top[exact]) - self._shift * top[0]
+        spread = self.top_spread(c, self.base_degree)
+        if self.base is not None:
+            value = value + c[:, base] @ (self._base[base].sum(axis=2).mean(axis=1) - top[base])
+            spread = np.hypot(spread, self.base_spread(c))
+        return Figures(value, spread, below, above, rounding)
+
+    @property
+    def _base_terms(self) -> slice:
+        return slice(self.exact_degree + 1, self.base_degree + 1)
+
+    def top_spread(self, c: Floats, degree: int) -> Floats:
+        """Return the half-width that the top sample has on the terms above `degree`."""
+        probes = self.top.probes
+        if probes.name == "exact":
+            return np.zeros(len(c))
+        if self.top.steps < 2:
+            return np.full(len(c), np.inf)
+        if not isinstance(probes, Projected):
+            return self._spread(c, slice(degree + 1, None), self.top, self._top)
+        # Projected probes vary in length, so the constant term adds variance too.
+        c = c.copy()
+        c[:, 0] -= self._shift
+        return self._spread(c, slice(None), self.top, self._top, probes.vectors.shape[1])
+
+    def base_spread(self, c: Floats) -> Floats:
+        assert self.base is not None
+        return self._spread(c, self._base_terms, self.base, self._base)
+
+    def plain_spread(self, c: Floats, terms: slice, draws: int, rank: float = 0) -> Floats:
+        """Return the half-width that `draws` plain probes have at most on some terms.
+
+        One probe's variance is at most 2 tr g(Q)², which the measure estimates even from a single
+        probe. The estimate is as steady as g(Q) has eigenvalues of note.
+        """
+        vectors, mass = self.measure.jacobi.eigen[1], self.measure.mass
+        chosen = np.zeros_like(c)
+        chosen[:, terms] = c[:, terms]
+        chosen[:, 0] *= np.sqrt(rank / mass)
+        unit = np.abs(chosen).max(axis=1) + 1e-300
+        shares = ((chosen / unit[:, None]) @ vectors) ** 2
+        squares = shares.sum(axis=1)
+        fourth = (shares**2 / np.maximum(mass * vectors[0] ** 2, 1.0)).sum(axis=1)
+        freedom = self.top.draws * squares**2 / np.maximum(fourth, 1e-300)
+        deviation = unit * np.sqrt(2 * mass * squares / draws)
+        return _STOPPING * quantile(freedom, self.confidence) * deviation
+
+    def _spread(
+        self, c: Floats, terms: slice, sample: Sample, projected: Floats, rank: int = 0
+    ) -> Floats:
+        modelled = self.plain_spread(c, terms, sample.draws, rank)
+        if (sample.draws - 1) * sample.moments.shape[2] < 7:
+            return modelled
+        # The model counts g(Q)'s diagonal and ignores colouring, so the scatter may be far less.
+        # Taking the smaller of two bars needs a stricter level where they are alike.
+        level = self.confidence if sample.probes.size > 1 else 1 - (1 - self.confidence) / 5
+        values = np.tensordot(c[:, terms], projected[terms], 1)
+        return np.minimum(modelled, _STOPPING * scatter(values, level))

@@ -1,0 +1,174 @@
+"""Iterate to the tolerance, trying better preconditioners when the forecast is long."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends import Backend
+from .._preconditioners import NAMED, Preconditioned, unchanged
+from .._preconditioners.deflation import max_rank
+from .._preconditioners.fsai import fsai_cost
+from .._preconditioners.scaling import SCALING_PRODUCTS
+from .frame import Frame
+from .goal import MAX_STEPS, Goal, budget_advice
+from .result import Result
+from .run import OutOfBudget, Run
+
+#: The pilot's length when preconditioners are compared.
+_TRIAL_STEPS = 8
+#: The forecast, in seconds, for a tolerance that products cannot reach.
+_UNREACHABLE = 300.0
+
+#: Tells whether an exact method would take less than so many seconds.
+Rival = Callable[[float], bool]
+
+
+class Outcome(NamedTuple):
+    """The best result, what to add to it, and what to tell a user for whom it is not enough."""
+
+    result: Result
+    offset: float
+    preconditioner: str | None
+    history: tuple[tuple[int, float, float], ...]
+    advice: str
+
+
+def first_preconditioner(backend: Backend, goal: Goal, dense: bool) -> Preconditioned:
+    """Return what "auto" starts with: Jacobi scaling of a matrix whose diagonal varies.
+
+    Scaling spoils identity plus low rank, so where trials follow, a `dense` matrix starts as it is.
+    """
+    summary = backend.summary
+    if summary is None or goal.frozen or (backend.graph is None and not dense):
+        return unchanged(backend)
+    varies = summary.diagonal.max() > 1.2 * summary.diagonal.min()
+    return NAMED["jacobi" if varies else None](backend, goal.seed, 0)
+
+
+class Controller:
+    """Drives a run, and replaces it when another preconditioner promises less work."""
+
+    def __init__(
+        self,
+        run: Run,
+        name: str | None = None,
+        original: Backend | None = None,
+        offset: float = 0.0,
+    ) -> None:
+        """Other preconditioners may be tried on `original`, whose value has its own `offset`."""
+        self._run, self._name, self._original, self._offset = run, name, original, offset
+        self._untried: list[str] = []
+        if original is not None:
+            self._untried = ["fsai"] if original.graph is not None else ["jacobi", "deflation"]
+        self._outliers = False
+
+    def converge(self, rival: Rival | None = None) -> Outcome | None:
+        """Return the outcome, or None as soon as the rival is the cheaper way."""
+        history: list[tuple[int, float, float]] = []
+        meter = self._run.backend.meter
+        while True:
+            if self._run.isolated:
+                self._try_preconditioners(math.inf)
+            run = self._run
+            run.verify()
+            if run.result is not None:
+                history.append((meter.count, run.value, run.error))
+            if run.error <= run.tolerance:
+                return self._outcome(history, "")
+            seconds = forecast(run)
+            if run.steps >= _TRIAL_STEPS and self._try_preconditioners(seconds):
+                continue
+            # Work already done counts too, as a guard against forecasts that keep falling short.
+            if rival and rival(max(seconds, meter.count * run.backend.seconds)):
+                return None
+            planner = run.planner
+            plan = planner.within(run.tolerance, run.error, meter.remaining)
+            if plan is None or planner.hopeless(run.tolerance):
+                if rival and rival(_UNREACHABLE):
+                    return None
+                return self._outcome(history, _advice(run))
+            meter.show(run.error, run.tolerance, plan.products)
+            try:
+                run.advance(plan)
+            except OutOfBudget:
+                return self._outcome(history, budget_advice(run.backend))
+
+    def _outcome(self, history: list[tuple[int, float, float]], advice: str) -> Outcome:
+        run = self._run
+        result = run.result or Result((run.pilot,))
+        return Outcome(result, run.offset, self._name, tuple(history), advice)
+
+    def _try_preconditioners(self, seconds: float) -> bool:
+        """Try those whose trial is cheap beside the forecast. Return whether one has won."""
+        original, won = self._original, False
+        if original is None:
+            return False
+        if self._name is None and original.graph is None:
+            self._outliers = _has_outliers(self._run)
+        for name in list(self._untried):
+            run = self._run
+            products = 10 + _TRIAL_STEPS * run.pilot.top.draws
+            if name == "fsai":
+                cost = fsai_cost(original.matrix) + 2.5 * (products + 30)
+            else:
+                cost = products = products + (SCALING_PRODUCTS if name == "jacobi" else 100)
+            if name == "deflation" and not self._outliers:
+                continue
+            if seconds < 3 * cost * original.seconds or original.meter.remaining < 2 * products:
+                continue
+            self._untried.remove(name)
+            allowance = min(original.meter.remaining, seconds / original.seconds) / 2
+            trial = _trial(run, NAMED[name](original, run.goal.seed, allowance), self._offset)
+            if trial is not None and _merit(trial) < _merit(run):
+                self._run, self._name, won = trial, name, True
+                seconds = forecast(trial)
+        return won
+
+
+def _trial(run: Run, candidate: Preconditioned, offset: float) -> Run | None:
+    try:
+        frame = Frame.around(candidate.backend)
+        return Run(frame, run.goal, run.f, run.reading, offset + candidate.offset, _TRIAL_STEPS)
+    except OutOfBudget:
+        return None
+
+
+def forecast(run: Run) -> float:
+    """Return the modelled seconds that a run still needs."""
+    if run.error <= run.tolerance:
+        return 0.0
+    plan = run.planner.cheapest(run.tolerance)
+    return _UNREACHABLE if plan is None else plan.products * run.backend.seconds
+
+
+def _merit(run: Run) -> tuple[float, float]:
+    affordable = run.backend.meter.remaining * run.backend.seconds
+    seconds = forecast(run)
+    return (seconds if seconds < min(affordable, _UNREACHABLE) else math.inf), run.pilot_error
+
+
+def _has_outliers(run: Run) -> bool:
+    """Whether the eigenvalues that a deflation could hold stand well above all others."""
+    nodes, weights = run.pilot.measure.gauss
+    bulk = np.flatnonzero(np.cumsum(weights[::-1])[::-1] > 0.7 * max_rank(run.backend))
+    return len(bulk) > 0 and nodes[-1] > 20 * nodes[bulk[-1]]
+
+
+def _advice(run: Run) -> str:
+    planner = run.planner
+    if planner.cheapest(run.tolerance) is not None:
+        return budget_advice(run.backend)
+    if run.goal.degree is not None:
+        return f"degree={run.goal.degree} is too low. Raise it, or leave it out"
+    if planner.rounding > run.tolerance / 4:
+        return "rounding in the products allows no better. Loosen the tolerance"
+    if not run.reading.leja:
+        return "the range of t comes too close to a singular matrix. Narrow it"
+    low, high = run.pilot.measure.jacobi.ends
+    return (
+        f"the condition number is above {high / low:.0e}, and a degree of {2 * MAX_STEPS} would "
+        "not do. Q may be singular; if not, try a preconditioner, method='cholesky', or a looser "
+        "tolerance"
+    )

@@ -1,0 +1,203 @@
+"""tr(Q⁻¹ dQ): the derivative of log det Q in the direction dQ."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import _arguments
+from .._backends import Backend, Meter, as_backend
+from .._backends.checks import check_positive_definite
+from .._errors import warn_unconverged
+from .._estimate import Estimate
+from .._interpolation.points import Floats
+from .._intervals import IntervalStrategy, resolve
+from .._operator.action import find_interval
+from .._preconditioners import Preconditioned, named
+from . import fixed
+from .controller import first_preconditioner
+from .frame import Frame
+from .goal import Goal, budget_advice
+from .gradient_forms import SharedSolves, Tangents
+from .integrands import Log
+from .logdet import reject_logarithm
+from .result import Reading
+from .routes import check_interval, nothing
+from .run import OutOfBudget
+from .sampling import Tally, first_tally, refine
+
+
+def logdet_grad(
+    Q: Any,
+    dQ: Sequence[Any],
+    *,
+    trace: str = "auto",
+    interval: tuple[float, float] | IntervalStrategy | None = None,
+    preconditioner: str | tuple[Any, float] | None = "auto",
+    atol: float | None = None,
+    rtol: float | None = None,
+    confidence: float = 0.95,
+    n_probes: int | None = None,
+    degree: int | None = None,
+    max_matvecs: int | None = None,
+    rng: Any = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> list[Estimate]:
+    """Estimate tr(Q⁻¹ dQ), the derivative of log det Q, for several directions dQ.
+
+    Each probe is solved for once, by Léja interpolation of 1/x, and serves every direction.
+
+    Parameters
+    ----------
+    Q : array, sparse matrix or linear operator
+        Real symmetric or complex Hermitian, and positive definite.
+    dQ : list of arrays, sparse matrices or linear operators
+        The derivatives of `Q` with respect to real parameters. They may be indefinite.
+    trace : {"auto", "hutchinson", "probing"}
+        As in `logdet`.
+    preconditioner : {"auto", None, "jacobi", "fsai", "deflation"} or (M, logdet_M)
+        As in `logdet`. ``"auto"`` is Jacobi scaling for a matrix whose diagonal varies.
+    atol, rtol : float, optional
+        The tolerance for each direction. The default is ``atol`` = 0.1 ‖Q⁻¹‖ ‖dQ‖ / √n in the
+        Frobenius norm, which for dQ = Q and a well-conditioned Q is the default of `logdet`.
+    n_probes, degree : int, optional
+        Fix the work. With both, and the same integer `rng`, `trace` and `interval`, the result is
+        the derivative of what `logdet` returns. It is exactly so if `interval` is a fixed pair.
+    interval, confidence, max_matvecs, rng, workers, progress
+        As in `logdet`. Products with `dQ` are not counted.
+
+    Returns
+    -------
+    list of Estimate
+        One for each direction. They share their probes, so their errors are correlated.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_leja import logdet_grad
+    >>> Q = np.diag([1.0, 2.0, 4.0])
+    >>> [round(g.value, 4) for g in logdet_grad(Q, [np.eye(3), Q], atol=1e-6)]
+    [1.75, 3.0]
+    """
+    reject_logarithm(Q)
+    _arguments.choice("trace", trace, ("auto", "hutchinson", "probing"))
+    goal = Goal.checked(atol, rtol, confidence, trace, n_probes, degree, max_matvecs, rng)
+    if not isinstance(dQ, list | tuple):
+        raise TypeError("dQ must be a list of matrices or operators; for one direction pass [dQ]")
+    automatic = isinstance(preconditioner, str) and preconditioner == "auto"
+    strategy = None if automatic else named(preconditioner)
+    with Meter(progress=progress) as meter:
+        backend = as_backend(Q, workers, meter)
+        goal = goal.on(backend)
+        directions = [_direction(item, backend) for item in dQ]
+        check_positive_definite(backend)
+        if not directions:
+            return []
+        if strategy is None:
+            start = first_preconditioner(backend, goal, dense=True)
+        else:
+            start = strategy(backend, goal.seed, meter.remaining / 2)
+        if interval is not None and start.name is not None:
+            check_interval(Frame.around(backend, resolve(interval, Q, backend)))
+            interval = None
+        try:
+            sample = _frozen if goal.frozen else _adaptive
+            return sample(Q, start, directions, interval, goal)
+        except OutOfBudget:
+            empty = goal.judge(nothing(backend, goal, "leja"), budget_advice(backend))
+            return [empty] * len(directions)
+
+
+def _direction(dQ: Any, backend: Backend) -> Backend:
+    direction = as_backend(dQ, backend.workers)
+    if direction.n != backend.n or direction.layout.rows != backend.layout.rows:
+        raise ValueError(f"a dQ has {direction.n} rows, but Q has {backend.n}")
+    if direction.summary is not None and not direction.summary.finite:
+        raise ValueError("a dQ holds NaN or inf")
+    return direction
+
+
+def _frozen(
+    Q: Any, start: Preconditioned, directions: list[Backend], interval: Any, goal: Goal
+) -> list[Estimate]:
+    """Differentiate the polynomial that `logdet` takes with the same arguments."""
+    backend, degree = start.backend, int(goal.degree or 0)
+    chosen = None if interval is None else resolve(interval, Q, backend)
+    result = fixed.estimate(Frame.around(backend, chosen), goal, Log(), Reading(True, degree))
+    spectrum = chosen.interval if chosen else find_interval(None, Q, backend)[0]
+    forms = Tangents(start, directions, result.polynomial(degree), spectrum)
+    final = first_tally(backend, forms, goal)
+    if final is None:
+        raise OutOfBudget
+    return _estimates(start, goal, final, degree, goal.tolerance(final.value), [])
+
+
+def _adaptive(
+    Q: Any, start: Preconditioned, directions: list[Backend], interval: Any, goal: Goal
+) -> list[Estimate]:
+    backend = start.backend
+    forms = SharedSolves(start, directions, *find_interval(interval, Q, backend), goal.degree)
+
+    def tolerance(values: Floats) -> Floats:
+        return goal.tolerance(values) if goal.stated else 0.1 * forms.norms
+
+    # The bias that a given degree leaves is known only once there are values to compare it with.
+    current = None
+    for _ in range(4):
+        if (latest := first_tally(backend, forms, goal)) is None:
+            break
+        current, allowed = latest, tolerance(latest.value)
+        if goal.n_probes is not None and not goal.stated:
+            allowed = np.minimum(allowed, np.maximum(latest.spread(goal.confidence), allowed / 1e3))
+        excess = float((latest.bias / np.maximum(allowed, 1e-300)).max())
+        if goal.degree is not None or not forms.aim(excess) or excess <= 0.3:
+            break
+    if current is None:
+        raise OutOfBudget
+    spatial = backend.graph is not None or len(backend.dims) > 1
+    may_colour = goal.trace == "probing" or (goal.trace == "auto" and spatial)
+    final, history = refine(backend, forms, goal, current, tolerance, may_colour)
+    return _estimates(start, goal, final, int(forms.cost), tolerance(final.value), history)
+
+
+def _estimates(
+    start: Preconditioned,
+    goal: Goal,
+    final: Tally,
+    degree: int,
+    tolerances: Floats,
+    history: list[tuple[int, Floats, Floats]],
+) -> list[Estimate]:
+    backend, errors = start.backend, final.error(goal.confidence)
+    met = (errors <= tolerances) | (not goal.binding)
+    if not met.all():
+        i = int(np.argmin(met))
+        advice = budget_advice(backend)
+        if goal.n_probes is not None or goal.degree is not None:
+            advice = "raise n_probes or degree"
+        elif not abs(final.value[i]) > errors[i] and not goal.atol:
+            advice = "the value may be zero, which no rtol reaches. Give atol"
+        warn_unconverged(
+            f"the error for dQ[{i}] is {errors[i]:.3g} after {backend.meter.count:,} products, "
+            f"where {tolerances[i]:.3g} was asked for: {advice}"
+        )
+    shared = replace(
+        nothing(backend, goal, "leja"),
+        degree=degree,
+        n_probes=final.draws * final.probes.size,
+        trace=final.probes.name,
+        preconditioner=start.name,
+    )
+    return [
+        replace(
+            shared,
+            value=float(final.value[i]),
+            error=float(errors[i]) if math.isfinite(final.value[i]) else math.inf,
+            converged=bool(met[i]),
+            history=tuple((count, float(v[i]), float(e[i])) for count, v, e in history),
+        )
+        for i in range(len(errors))
+    ]

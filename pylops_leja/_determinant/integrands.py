@@ -1,0 +1,52 @@
+"""The functions whose traces are estimated. Each call gives one row for each function."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._interpolation.points import Floats
+
+
+class Integrand(Protocol):
+    """Functions whose derivatives of high order keep their signs, so that rules bracket them."""
+
+    def __call__(self, x: Floats) -> Floats: ...
+
+    def slope(self, x: Floats) -> Floats:
+        """Return the derivatives in x."""
+
+
+class Log:
+    """log x"""
+
+    def __call__(self, x: Floats) -> Floats:
+        return np.log(x)[None]
+
+    def slope(self, x: Floats) -> Floats:
+        return 1 / x[None]
+
+
+@dataclass(frozen=True)
+class LogFamily:
+    """log(1 + t x), or log(x + t) with `shift`, for each t; or their derivatives in t."""
+
+    t: Floats
+    shift: bool
+    derivative: bool = False
+
+    def _argument(self, x: Floats) -> Floats:
+        t = self.t[:, None]
+        # A Radau node may lie within rounding of the singularity.
+        return np.maximum(x + t, 1e-300) if self.shift else np.maximum(1 + t * x, 1e-17)
+
+    def __call__(self, x: Floats) -> Floats:
+        if self.derivative:
+            return (1 if self.shift else x) / self._argument(x)
+        small = not self.shift and np.abs(self.t).max(initial=0) * np.abs(x).max() < 0.5
+        return np.log1p(self.t[:, None] * x) if small else np.log(self._argument(x))
+
+    def slope(self, x: Floats) -> Floats:
+        if self.derivative:
+            return (-1 if self.shift else 1) / self._argument(x) ** 2
+        return (1 if self.shift else self.t[:, None]) / self._argument(x)

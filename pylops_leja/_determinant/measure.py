@@ -1,0 +1,125 @@
+"""The spectral measure behind a sample's moments, and the bracket that it puts on a trace."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.base import EPS
+from .._interpolation.chebyshev import chebyshev_points
+from .._interpolation.points import Floats
+from .._interpolation.quadrature import Jacobi, Rule, from_moments
+from .._trace.statistics import least_weight
+from .frame import Frame
+from .integrands import Integrand
+from .sample import Sample
+
+
+class Bracket(NamedTuple):
+    """The Gauss value of each integrand, how far the truth may lie either side, and rounding."""
+
+    value: Floats
+    below: Floats
+    above: Floats
+    rounding: Floats
+
+
+class _End(NamedTuple):
+    """A Radau rule, with the history of the mass at its fixed node."""
+
+    rule: Rule
+    masses: Floats
+    #: Widens the bracket for eigenvalues to which these probes happen to give little weight.
+    caution: float
+
+
+class Measure:
+    """Gauss and Radau rules for the mean of a sample."""
+
+    def __init__(self, frame: Frame, sample: Sample, confidence: float) -> None:
+        self.frame, self.mass, self.steps = frame, float(sample.mean[0]), sample.steps
+        self.jacobi, self._floor_share = _regularised(frame, sample.mean)
+        self.gauss = self.jacobi.gauss
+        self._ends = []
+        for side in (0, 1):
+            if np.isfinite(frame.domain[side]):
+                node = self._node(side)
+                masses = self.jacobi.mass_beyond(node)
+                caution = 1.0
+                if sample.probes.name != "exact":
+                    weight = max(masses[-1], least_weight(sample.draws, confidence))
+                    caution += 2 / (sample.draws * weight)
+                self._ends.append(_End(self.jacobi.radau(node), masses, caution))
+
+    def _node(self, side: int) -> float:
+        """Return the certain end of the spectrum, or failing that a prudent one."""
+        frame, outward = self.frame, 2 * side - 1
+        guess = self.jacobi.floor(frame.domain[side], EPS)
+        ritz = self.jacobi.ends[side]
+        # A node on top of a converged Ritz value would make the rule ill-conditioned.
+        certain = frame.bounds[side] + 0.01 * (guess - ritz)
+        useful = 0.005 * abs(guess - ritz) < outward * (certain - ritz) < abs(guess - ritz)
+        return certain if useful else guess
+
+    def bracket(self, f: Integrand) -> Bracket:
+        interval, (nodes, weights) = self.frame.interval, self.gauss
+        values = f(nodes)
+        value = values @ weights
+        shifts = [
+            end.caution * (f(end.rule.nodes) @ end.rule.weights - value) for end in self._ends
+        ]
+        shifts.append(np.zeros_like(value))
+        floor = f(interval.centre + interval.gamma * chebyshev_points(self.steps + 1))
+        added = self._floor_share * self.mass
+        rounding = (
+            added * min(1, 16 / self.steps) * floor.std(axis=1)
+            + 8 * EPS * np.abs(values) @ weights
+            + 4
+            * self.frame.backend.eps
+            * max(map(abs, interval))
+            * np.abs(f.slope(nodes))
+            @ weights
+        )
+        value = value - added * floor.mean(axis=1)
+        return Bracket(value, -np.min(shifts, axis=0), np.max(shifts, axis=0), rounding)
+
+    def steps_for(self, factor: float) -> tuple[float, float]:
+        """Return the steps that shrink the bracket by `factor`: a hopeful and a likely figure.
+
+        The mass that the rules cannot place falls as a power of the steps at first, and
+        exponentially once they pass √κ.
+        """
+        steps = self.steps
+        if factor <= 1 or not self._ends:
+            return steps, steps
+        masses = max((end.masses for end in self._ends), key=lambda m: m[-1]) + 1e-300
+        earlier = max(1, int(0.6 * steps))
+        stretch = np.log((steps + 1.5) / (earlier + 1))
+        drop = max(np.log(masses[earlier - 1] / masses[-1]), 0.2 * stretch)
+        exponential = steps + max(1, steps - earlier) * np.log(factor) / drop
+        power = (steps + 1) * np.exp(min(np.log(factor) * stretch / drop, np.log(factor), 30)) - 1
+        return exponential, np.clip(np.sqrt(exponential * power), exponential, 2 * exponential)
+
+
+def _regularised(frame: Frame, moments: Floats) -> tuple[Jacobi, float]:
+    """Add just enough of a Chebyshev measure to outweigh the rounding in the moments.
+
+    Without it the moments stop being those of any measure after some twenty steps. It changes only
+    the zeroth moment, and its share of every integral is known and is taken off again.
+    """
+    steps, (low, high) = len(moments) // 2, frame.interval
+    size = max(abs(low), abs(high))
+    stiffness = max(1.0, size / (high - low))
+    share = EPS * steps * (2 * steps**2 + 100) * stiffness + 4 * (frame.backend.eps - EPS)
+    strikes = 0
+    while share < 10:
+        jacobi = from_moments(np.append(moments[0] * (1 + share), moments[1:]), frame.interval)
+        if jacobi is not None:
+            ritz, margin = jacobi.gauss.nodes[[0, -1]], 8 * EPS * size
+            clear = frame.domain.low + margin < ritz[0] and ritz[1] < frame.domain.high - margin
+            if clear and (frame.given is None or frame.holds(jacobi.ends, margin)):
+                return jacobi, share
+            # Noise gives way to a larger share; an eigenvalue that is really there does not.
+            if (strikes := strikes + 1) >= 3:
+                frame.check(jacobi.ends, 32 * frame.backend.eps * size)
+        share *= 10
+    raise ValueError("the products are inconsistent: Q is not a fixed Hermitian linear map")

@@ -1,0 +1,208 @@
+"""Choose the cheapest way from the present error to the tolerance."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._interpolation.points import Floats
+from .assessment import Assessment, Figures
+
+#: Filling a block of probes costs about as much as this many steps.
+_FILL = 0.7
+#: Colouring costs about as much as this many steps with each colour.
+_COLOURING = 3.0
+_MIN_COLOURS, _MAX_COLOURS, _MAX_RANK = 16, 4096, 128
+
+
+class Plan(NamedTuple):
+    """A forecast of all the work that is left, and the next piece of it.
+
+    The pilot is brought to `steps` first. Then `draws` draws of `kind` follow, at `degree`, with
+    `size` colours or sketch vectors.
+    """
+
+    products: float
+    steps: float
+    kind: str | None = None
+    degree: int = 0
+    size: int = 1
+    draws: int = 0
+
+
+@dataclass
+class Experience:
+    """What earlier rounds have shown, where no model can tell in advance."""
+
+    #: (colours, half-width with two draws) of each colouring
+    colourings: list[tuple[int, float]] = field(default_factory=list)
+    #: The kind, steps, size, draws and half-width of the last sample that stood alone.
+    alone: tuple[str, int, int, int, float] | None = None
+    #: How much wider that sample's bracket was than the pilot's.
+    handicap: float = 1.0
+
+
+class Planner:
+    """Plans for the one integrand, with coefficients `c`, whose error is largest."""
+
+    def __init__(
+        self,
+        pilot: Assessment,
+        c: Floats,
+        figures: Figures,
+        truncation: float,
+        kinds: frozenset[str],
+        max_steps: int,
+        experience: Experience,
+    ) -> None:
+        self._pilot, self._c, self._kinds, self._seen = pilot, c[None], kinds, experience
+        self._spread, self.rounding = float(figures.spread), float(figures.rounding)
+        self._truncation, self._max_steps = truncation, max_steps
+        self._backend, self._steps = pilot.measure.frame.backend, pilot.top.steps
+        self._spreads: dict[int, tuple[float, float]] = {}
+
+    def within(self, tolerance: float, error: float, budget: float) -> Plan | None:
+        """Plan for `tolerance`, or for the best that the budget buys. None if that is no gain."""
+        target = tolerance
+        while (plan := self.cheapest(target)) is None or plan.products > budget:
+            target = max(1.3 * target, 1.3 * self.rounding, 1e-9 * min(error, 1e100))
+            if not target < min(0.8 * error, 1e100):
+                return None
+        return plan
+
+    def hopeless(self, tolerance: float) -> bool:
+        """Whether the degree that the tolerance needs is far out of reach."""
+        low, high = self._pilot.measure.frame.bounds.low, self._pilot.measure.frame.interval.high
+        if self._steps < 256 or high < low * self._max_steps**2:
+            return False
+        factor = self._truncation / max(tolerance, 2 * self.rounding)
+        return self._pilot.measure.steps_for(factor)[0] > 1.5 * self._max_steps
+
+    def cheapest(self, tolerance: float) -> Plan | None:
+        """Try several splits of the tolerance between truncation and sampling."""
+        room = tolerance - self.rounding
+        if not room > 0:
+            return None
+        plans: list[Plan] = []
+        shares = {0.1, 0.25, 0.5, 0.75, self._truncation / room, 0.97 - self._spread / room}
+        for share in sorted(s for s in shares if 0 <= s < 0.97):
+            truncation = min(share * room, self._truncation)
+            for alone in (False, True):
+                factor = self._truncation * (self._seen.handicap if alone else 1)
+                factor /= max(share * room if alone else truncation, 1e-300)
+                hopeful, likely = self._pilot.measure.steps_for(factor)
+                # Rounding grows as the square of the degree.
+                noise = self.rounding * ((hopeful / self._steps) ** 2 - 1)
+                if hopeful <= self._max_steps and noise < room / 2:
+                    options = self._alone if alone else self._layered
+                    spread = room - (share * room if alone else truncation)
+                    likely = min(likely, self._max_steps)
+                    plans += options(spread, math.ceil(hopeful), likely)
+        return min(plans, key=lambda plan: plan.products, default=None)
+
+    def _growth(self, steps: float) -> float:
+        return self._pilot.top.draws * (math.ceil(steps) - self._steps)
+
+    def _layered(self, spread: float, steps: int, likely: float) -> Iterator[Plan]:
+        """Yield plans that keep the pilot on top of a base sample of lower degree."""
+        pilot, base = self._pilot, self._pilot.base
+        if (base is not None or "pilot" in self._kinds) and self._spread <= spread:
+            if steps > self._steps:
+                yield Plan(self._growth(likely), steps)
+            return
+        if not self._kinds & {"hutchinson", "probing"}:
+            return
+        if base is not None:
+            top = self._top_and_plain(pilot.base_degree)[0]
+            if top < 0.9 * spread:
+                ratio = pilot.base_spread(self._c)[0] / math.sqrt(spread**2 - top**2)
+                draws = max(base.draws + 1, math.ceil(1.1 * base.draws * ratio**2))
+                size, kind = base.probes.size, base.probes.name
+                cost = (draws - base.draws) * size * (base.steps + _FILL)
+                draws = min(draws, 8 * base.draws)
+                yield Plan(cost + self._growth(likely), steps, kind, 2 * base.steps, size, draws)
+        limit, degree, found = pilot.degree_limit(self._steps), pilot.exact_degree // 2 * 2, 0
+        while degree < limit and found < 3:
+            degree = min(limit, degree + max(2, degree // 8 * 2))
+            top, plain = self._top_and_plain(degree)
+            if top < 0.85 * spread:
+                found += 1
+                yield from self._bases(degree, plain, math.sqrt(spread**2 - top**2), steps, likely)
+        # A base of higher degree needs a longer pilot, which will then tell what it needs.
+        longer = max(steps, math.ceil(1.4 * self._steps) + 1)
+        if not found and self._steps < self._max_steps:
+            likely, longer = max(likely, longer), min(longer, self._max_steps)
+            plain = self._top_and_plain(max(limit, pilot.exact_degree))[1]
+            degree = max(2, pilot.degree_limit(longer))
+            yield from self._bases(degree, plain, 0.8 * spread, longer, likely)
+
+    def _top_and_plain(self, degree: int) -> tuple[float, float]:
+        """Return the pilot's half-width above `degree`, and one plain probe's up to it."""
+        if degree not in self._spreads:
+            pilot, c = self._pilot, self._c
+            plain = pilot.plain_spread(c, slice(pilot.exact_degree + 1, degree + 1), 1)[0]
+            seen = pilot.top_spread(c, pilot.exact_degree)[0] * math.sqrt(pilot.top.draws)
+            self._spreads[degree] = pilot.top_spread(c, degree)[0], min(plain, seen)
+        return self._spreads[degree]
+
+    def _bases(
+        self, degree: int, plain: float, spread: float, steps: int, likely: float
+    ) -> Iterator[Plan]:
+        """Yield plans for a new base whose half-width is `spread`."""
+        growth, each = self._growth(likely), degree / 2 + _FILL
+        if "hutchinson" in self._kinds:
+            draws = max(self._pilot.top.draws, math.ceil(1.05 * (plain / spread) ** 2))
+            draws = 1 << (draws - 1).bit_length() if draws < 8 else 8 * math.ceil(draws / 8)
+            yield Plan(growth + draws * each, steps, "hutchinson", degree, 1, draws)
+        most = min(_MAX_COLOURS, self._backend.n // 32 * 8)
+        if "probing" not in self._kinds or most < _MIN_COLOURS:
+            return
+        # The half-width falls as a power of the number of colours, which the rounds reveal.
+        seen = [(1, plain / math.sqrt(2)), *self._seen.colourings]
+        (known, width), geometric = seen[-1], len(self._backend.dims) > 1
+        power = 0.85 if geometric or self._backend.graph is not None else 0.7
+        if len(seen) > 1 and width > 0 and known > seen[-2][0]:
+            gain = math.log(max(seen[-2][1] / width, 1.0)) / math.log(known / seen[-2][0])
+            power = float(np.clip(gain * (1.25 if gain > 0.65 else 1), 0.5, 2.5))
+        wanted = max(known * (1.1 * width / spread) ** (1 / power), 1.5 * known, _MIN_COLOURS)
+        if 1.5 * known > most:
+            return
+        colours = min(most, 8 * math.ceil(wanted / 8))
+        draws = math.ceil(2 * max(1.0, wanted / colours) ** (2 * power))
+        cost = growth + colours * (draws * each + _COLOURING)
+        if colours > max(32, 8 * known):  # Too far to trust the power: look at a smaller one first.
+            colours = max(32, 8 * math.ceil(min(8 * known, max(colours / 5, 2 * known)) / 8))
+            cost *= 1.2
+        yield Plan(cost, steps, "probing", degree, colours, 2)
+
+    def _alone(self, spread: float, steps: int, likely: float) -> Iterator[Plan]:
+        """Yield plans for a sample of full degree, for which the pilot only finds the steps."""
+        n, growth, each = self._backend.n, self._growth(likely), math.ceil(likely)
+        kind, done, rank, drawn, width = self._seen.alone or ("", 0, 0, 0, 0.0)
+        if "exact" in self._kinds and not (kind == "exact" and steps <= done):
+            yield Plan(growth + n * each, steps, "exact")
+        if "hutch++" not in self._kinds:
+            return
+        if kind == "hutch++" and steps <= done and width > spread:
+            draws = max(drawn + 4, math.ceil(1.1 * drawn * (width / spread) ** 2))
+            yield Plan((draws - drawn) * done, steps, kind, 0, rank, min(draws, 8 * drawn))
+        nodes, weights = self._pilot.measure.gauss
+        logs = np.log(nodes) - median_log(self._pilot)
+        order = np.argsort(-np.abs(logs))
+        size = 2 * rank if kind == "hutch++" and steps <= done else 4
+        while size <= min(_MAX_RANK, n // 4, max(4, 1e8 // n)):
+            # A sketch captures about half as many eigenvectors as it has columns.
+            left = np.clip(np.cumsum(weights[order]) - size / 2, 0, weights[order])
+            squares = left @ (logs[order] - np.average(logs[order], weights=left)) ** 2
+            draws = 8 * math.ceil(max(1.0, 10 * squares / spread**2 / 8))
+            cost = growth + (3 * size + draws) * each
+            yield Plan(cost, steps, "hutch++", 0, size, min(draws, 64))
+            size *= 2
+
+
+def median_log(pilot: Assessment) -> float:
+    """Return the logarithm of the median eigenvalue, around which log Q is nearest to low rank."""
+    nodes, weights = pilot.measure.gauss
+    return float(np.log(nodes[np.searchsorted(np.cumsum(weights), weights.sum() / 2)]))

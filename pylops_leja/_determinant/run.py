@@ -1,0 +1,219 @@
+"""The state of an estimate on one preconditioned operator, and the moves that improve it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._backends.recurrence import Escaped
+from .._interpolation.newton import Interval
+from .._intervals.ritz import search
+from .._probes.blocks import Coloured, Probes, Signs, Units
+from .assessment import Assessment, Figures
+from .frame import POSITIVE, Frame
+from .goal import MAX_STEPS, Goal
+from .integrands import Integrand
+from .planner import Experience, Plan, Planner, median_log
+from .result import Reading, Result, hutchpp_result
+from .sample import Pilot, Sample, take
+
+_FIRST_STEPS = 4
+
+
+class OutOfBudget(Exception):
+    """The budget ended before there was any estimate."""
+
+
+class Run:
+    """A pilot sample that finds the degree, and the larger samples that follow it."""
+
+    def __init__(
+        self,
+        frame: Frame,
+        goal: Goal,
+        f: Integrand,
+        reading: Reading,
+        offset: float = 0.0,
+        steps: int = _FIRST_STEPS,
+    ) -> None:
+        self.frame, self.goal, self.f, self.reading, self.offset = frame, goal, f, reading, offset
+        self.backend = frame.backend
+        self.kinds = _kinds(goal.trace, self.backend.n, reading.leja)
+        self.max_steps = MAX_STEPS if goal.degree is None else math.ceil(goal.degree / 2)
+        self.steps = min(steps, self.max_steps) if goal.degree is None else self.max_steps
+        #: The best result so far that the `trace` option admits, with its value and error.
+        self.result: Result | None = None
+        self.value, self.error = offset, math.inf
+        self._searched_at, self._rounds = 0, 0
+        self._start(max(goal.atol, goal.rtol * abs(offset + self._guess())))
+
+    def _guess(self) -> float:
+        """Return a rough value, of which only the order of magnitude matters."""
+        if not self.reading.leja:
+            return 0.0
+        return self.backend.n * math.log(self.frame.interval.centre) / 2
+
+    def _width(self, tolerance: float) -> int:
+        """Return the number of pilot probes.
+
+        Each misses an eigenvector such as (1, −1, 0, …) half the time, which may be worth 30 in the
+        logarithm. Few probes will do only where that is within the tolerance.
+        """
+        graph = self.backend.graph
+        free = 4 if graph is not None and graph.nnz > 12 * self.backend.n else 2
+        return max(free, 2 if tolerance >= 60 else 4 if tolerance >= 20 else 8)
+
+    def _start(self, tolerance: float) -> None:
+        self._wanted_width = width = self._width(tolerance)
+        while True:
+            remaining = self.backend.meter.remaining
+            while width > 1 and width * self.steps > remaining:
+                width //= 2
+            if self.steps > remaining and (self.goal.degree is not None or remaining < 1):
+                raise OutOfBudget
+            self.steps = int(min(self.steps, remaining))
+            self._pilot = Pilot(self.frame, Signs(self.backend, (self.goal.seed, 9)), width)
+            self._base: Sample | None = None
+            self._alone: Result | None = None
+            self._seen = Experience()
+            try:
+                return self._assess(self._pilot.sample(self.steps))
+            except Escaped as escape:
+                self.frame = self.frame.widened(escape.vector)
+
+    def _assess(self, top: Sample) -> None:
+        traces = self.goal.trace != "hutchinson"
+        self.pilot = Assessment(self.frame, top, self.goal.confidence, traces)
+        self.steps = top.steps
+        self._judge_pilot()
+
+    def _judge_pilot(self) -> None:
+        if self._base is not None and 2 * self._base.steps < self.steps:
+            self.pilot = self.pilot.with_base(self._base)
+        admitted = "pilot" in self.kinds or self.pilot.base is not None
+        figures, truncation = self._judge(Result((self.pilot,)), admitted)
+        worst = int(np.argmax(figures.spread + truncation))
+        self._figures = Figures(*(part[worst] for part in figures))
+        self._c, self._truncation = self.pilot.coefficients(self.f)[worst], truncation[worst]
+        self.pilot_error = self._figures.spread + self._figures.rounding + self._truncation
+
+    def _judge(self, result: Result, admitted: bool = True) -> tuple[Figures, np.ndarray]:
+        figures = result.figures(self.f)
+        truncation = self.reading.least_truncation(result, figures)
+        error = float((figures.spread + figures.rounding + truncation).max())
+        values = self.offset + figures.value + (figures.above - figures.below) / 2
+        if self.result is None or (admitted and error <= self.error):
+            self.value = float(values[np.abs(values).argmax()])
+        if admitted and error <= self.error:
+            self.result, self.error = result, error
+        return figures, truncation
+
+    @property
+    def tolerance(self) -> float:
+        # The value may yet move within its bracket.
+        return float(self.goal.tolerance(self.value / (1 + self.goal.rtol)))
+
+    @property
+    def planner(self) -> Planner:
+        return Planner(
+            self.pilot,
+            self._c,
+            self._figures,
+            float(self._truncation),
+            self.kinds,
+            self.max_steps,
+            self._seen,
+        )
+
+    @property
+    def isolated(self) -> bool:
+        """Whether an eigenvalue stands far below what the degree resolves: it may be zero."""
+        if self.frame.domain != POSITIVE or not self.reading.leja or self.frame.bounds.low > 0:
+            return False
+        low, high = self.pilot.measure.jacobi.ends
+        return low * self.steps**2 < 0.02 * high and self.steps >= 2 * self._searched_at
+
+    def verify(self) -> None:
+        """Make sure that the pilot is wide enough, and that no isolated eigenvalue is zero."""
+        remaining = self.backend.meter.remaining
+        if self._width(self.tolerance) > self._wanted_width and remaining > 16 * self.steps:
+            self.result, self.error = None, math.inf
+            self._start(self.tolerance)
+        if self.isolated and remaining > 100:
+            # Lanczos resolves gaps that are lost in the rounding of the moments.
+            self._searched_at = self.steps
+            steps = min(max(300, 8 * self.steps), self.backend.meter.remaining // 2)
+            found = search(self.backend, steps, math.inf)
+            if found.settled and found.interval.low < self.pilot.measure.jacobi.ends.low:
+                bounds = Interval(found.interval.low, self.frame.bounds.high)
+                self.frame = replace(self.frame, bounds=bounds)
+                self._assess(self.pilot.top)
+
+    def advance(self, plan: Plan) -> None:
+        """Do the next piece of a plan."""
+        try:
+            if plan.steps > self.steps:
+                self.lengthen(plan.steps)
+            elif plan.kind in ("hutchinson", "probing"):
+                self._sample_base(plan)
+            else:
+                self._sample_alone(plan)
+        except Escaped as escape:
+            self.frame = self.frame.widened(escape.vector)
+            self._start(self.tolerance)
+
+    def lengthen(self, steps: float) -> None:
+        """Bring the pilot nearer to `steps`. A forecast is trusted only to twice the length."""
+        # On small operators an assessment costs more than a few steps too many.
+        stride = 0.08 if self.backend.seconds * self._pilot.draws > 5e-4 else 0.25
+        affordable = self.steps + self.backend.meter.remaining // self._pilot.draws
+        steps = np.clip(steps, math.ceil((1 + stride) * self.steps), 2 * self.steps)
+        self._assess(self._pilot.sample(int(min(steps, self.max_steps, affordable))))
+
+    def _seed(self) -> tuple[int, ...]:
+        self._rounds += 1
+        return self.goal.seed, 10, self._rounds
+
+    def _sample_base(self, plan: Plan) -> None:
+        base = self._base
+        if base is not None and (2 * base.steps, base.probes.size) == (plan.degree, plan.size):
+            self._base = base.extended(self.frame, max(plan.draws, base.draws + 1))
+            return self._judge_pilot()
+        probes: Probes = Signs(self.backend, self._seed())
+        if plan.kind == "probing":
+            probes = Coloured(self.backend, self._seed(), plan.size)
+        self._base = take(self.frame, probes, plan.degree // 2, plan.draws)
+        self._judge_pilot()
+        if plan.kind == "probing":
+            self._seen.colourings.append((plan.size, self.pilot.base_spread(self._c[None])[0]))
+
+    def _sample_alone(self, plan: Plan) -> None:
+        frame, confidence, last = self.frame, self.goal.confidence, self._alone
+        if plan.kind == "exact":
+            sample = take(frame, Units(self.backend), self.steps, 1)
+            self._alone = Result((Assessment(frame, sample, confidence),))
+        elif (
+            last and self._seen.alone and self._seen.alone[:3] == (plan.kind, self.steps, plan.size)
+        ):
+            sample = last.parts[1].top.extended(frame, plan.draws)
+            rest = Assessment(frame, sample, confidence, shift=last.shift)
+            self._alone = replace(last, parts=(last.parts[0], rest))
+        else:
+            shift, seed = median_log(self.pilot), self.goal.seed + self._seed()[-1]
+            self._alone = hutchpp_result(
+                frame, self.steps, plan.size, plan.draws, shift, seed, confidence
+            )
+        figures, truncation = self._judge(self._alone)
+        self._seen.alone = str(plan.kind), self.steps, plan.size, plan.draws, figures.spread.max()
+        self._seen.handicap = max(1.0, 1.1 * truncation.max() / max(self._truncation, 1e-300))
+
+
+def _kinds(trace: str, n: int, logarithm: bool) -> frozenset[str]:
+    """Return the samples that a `trace` option admits. "pilot" lets the pilot stand alone."""
+    if trace == "hutchinson":
+        return frozenset({"pilot", "hutchinson"})
+    if n < 64:
+        return frozenset({"exact"})
+    if trace == "auto":
+        return frozenset({"pilot", "hutchinson", "probing", "exact", *["hutch++"] * logarithm})
+    return frozenset({trace, "exact"})

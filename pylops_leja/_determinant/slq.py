@@ -1,0 +1,89 @@
+"""Stochastic Lanczos quadrature, with each probe's truncation bounded by a Radau rule."""
+
+import math
+
+import numpy as np
+
+from .._backends import Backend, Block
+from .._backends.base import EPS
+from .._backends.checks import check_ritz_values, singular_error
+from .._backends.lanczos import LanczosProcess
+from .._estimate import Estimate
+from .._interpolation.points import Floats
+from .._interpolation.quadrature import Jacobi
+from .._intervals.ritz import ritz_noise
+from .._preconditioners import Preconditioned
+from .goal import MAX_STEPS, Goal, budget_advice
+from .run import OutOfBudget
+from .sampling import first_tally, refine
+
+
+class _Quadrature:
+    """zᴴ log(Q) z by the Gauss rule. The first block settles the number of steps."""
+
+    def __init__(self, backend: Backend, goal: Goal, offset: float) -> None:
+        self._backend, self._goal, self._offset = backend, goal, offset
+        self._settled = goal.degree is not None
+        share = backend.meter.remaining // max(goal.n_probes or 0, min(backend.n, 64), 16)
+        self._most = int(max(1, min(MAX_STEPS, max(share, min(8, backend.meter.remaining // 4)))))
+        self.cost: float = goal.degree or self._most
+
+    def __call__(self, block: Block) -> tuple[Floats, Floats]:
+        process = LanczosProcess(self._backend, block)
+        steps = int(self.cost if self._settled else min(4, self.cost))
+        while True:
+            process.advance(steps)
+            jacobis = [process.jacobi(column) for column in range(block.shape[1])]
+            values, widths = np.array([self._bracket(jacobi) for jacobi in jacobis]).T
+            if self._settled or steps >= self._most or self._enough(values, widths, jacobis):
+                self._settled, self.cost = True, steps
+                return values[None], widths[None]
+            steps = min(self._most, steps + max(2, steps // 4))
+
+    def _bracket(self, jacobi: Jacobi) -> tuple[float, float]:
+        backend, (nodes, weights) = self._backend, jacobi.gauss
+        check_ritz_values(jacobi.ends, ritz_noise(backend))
+        if nodes[0] <= ritz_noise(backend) * nodes[-1] / 8:
+            raise singular_error(ritz_noise(backend) / 8)
+        value = weights @ np.log(nodes)
+        width = 8 * backend.eps * (weights @ (np.abs(np.log(nodes)) + nodes[-1] / nodes))
+        if jacobi.beta[-1] > 0:
+            floor = max(jacobi.floor(0.0, EPS), min(backend.bounds.low, nodes[0]) * 0.99)
+            radau = jacobi.radau(floor)
+            width += abs(value - radau.weights @ np.log(radau.nodes))
+        return value, width
+
+    def _enough(self, values: Floats, widths: Floats, jacobis: list[Jacobi]) -> bool:
+        goal, rows = self._goal, self._backend.n / np.mean([jacobi.mass for jacobi in jacobis])
+        target = goal.tolerance(self._offset + rows * values.mean()) / 4
+        if goal.n_probes is not None and not goal.stated and len(values) > 1:
+            noise = math.sqrt(rows / goal.n_probes) * values.std()
+            target = max(0.4 * noise, 1e-4 * target)
+        return rows * widths.mean() <= target
+
+
+def slq(preconditioned: Preconditioned, goal: Goal) -> tuple[Estimate, str]:
+    """Estimate the log-determinant. `degree` counts Lanczos steps."""
+    backend, offset = preconditioned.backend, preconditioned.offset
+    forms = _Quadrature(backend, goal, offset)
+    first = first_tally(backend, forms, goal)
+    if first is None:
+        raise OutOfBudget
+    final, history = refine(
+        backend, forms, goal, first, lambda v: goal.tolerance(offset + v), goal.trace == "probing"
+    )
+    estimate = Estimate(
+        value=offset + float(final.value[0]),
+        error=float(final.error(goal.confidence)[0]) + 8 * EPS * abs(offset),
+        matvecs=backend.meter.count,
+        method="slq",
+        degree=int(forms.cost),
+        n_probes=final.draws * final.probes.size,
+        confidence=goal.confidence,
+        trace=final.probes.name,
+        preconditioner=preconditioned.name,
+        backend=backend.name,
+        history=tuple((count, offset + v[0], e[0]) for count, v, e in history),
+    )
+    fixed = goal.n_probes is not None or goal.degree is not None
+    return estimate, "raise n_probes or degree" if fixed else budget_advice(backend)

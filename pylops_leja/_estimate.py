@@ -1,0 +1,98 @@
+"""The result of every estimator."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Estimate:
+    """A value with its error bar, and what was done to get it.
+
+    ``float(r)`` is the value. Printing shows only the digits that the error supports.
+
+    Attributes
+    ----------
+    value : float
+        The estimate. It is complex for the trace of a complex operator, and an array for a
+        curve evaluated at an array.
+    error : float
+        The half-width of an interval that holds the truth with probability `confidence`. It
+        covers sampling, truncation and rounding.
+    converged : bool
+        False if a tolerance was in force and `error` misses it.
+    matvecs : int
+        Products of the operator with one vector, set-up included.
+    method : str
+        ``"leja"``, ``"slq"``, ``"cholesky"``, ``"exact"`` (read off the operator's structure),
+        or the name of a trace estimator.
+    degree : int
+        The degree of the polynomial, or the number of Lanczos steps. 0 if there is none.
+    n_probes : int
+        The number of probe vectors behind `value`.
+    confidence : float
+        The level of `error`.
+    trace : str or None
+        How the trace was taken: ``"hutchinson"``, ``"probing"``, ``"hutch++"``, or ``"exact"``
+        for one unit vector a row.
+    preconditioner : str or None
+        ``"jacobi"``, ``"fsai"``, ``"deflation"`` or ``"user"``.
+    backend : str
+        What ran the products: ``"compiled"``, ``"sparse"``, ``"dense"``, ``"operator"`` or
+        ``"mpi"``.
+    history : tuple
+        ``(matvecs, value, error)`` after each round of work.
+    """
+
+    __module__ = "pylops_leja"
+
+    value: Any
+    error: Any
+    converged: bool = True
+    matvecs: int = 0
+    method: str
+    degree: int = 0
+    n_probes: int = 0
+    confidence: float = 0.95
+    trace: str | None = None
+    preconditioner: str | None = None
+    backend: str = "operator"
+    history: tuple[tuple[int, float, float], ...] = field(default=(), compare=False)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __complex__(self) -> complex:
+        return complex(self.value)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else str(self)
+
+    def __str__(self) -> str:
+        if getattr(self.value, "ndim", 0):
+            pairs = zip(self.value.flat, self.error.flat, strict=True)
+            texts = [_supported(value, error) for value, error in pairs]
+            text = f"[{', '.join(texts if len(texts) <= 6 else [*texts[:3], '...', *texts[-3:]])}]"
+        else:
+            text = _supported(self.value, self.error)
+        return text if self.converged else f"{text} (not converged)"
+
+    def __repr__(self) -> str:
+        names = ("method", "trace", "preconditioner", "degree", "n_probes", "matvecs")
+        done = ", ".join(f"{name}={getattr(self, name)!r}" for name in names if getattr(self, name))
+        return f"Estimate({self}, {done})"
+
+
+def _supported(value: Any, error: float) -> str:
+    """Write value ± error, both to the second significant digit of the error."""
+    size = abs(value)
+    if not (0 < error < math.inf and size < math.inf):
+        return f"{value:.15g} ± {error:g}"
+    place = math.floor(math.log10(max(error, 1e-15 * size))) - 1
+    error = math.ceil(error / 10.0**place - 1e-9) * 10.0**place
+    leading = math.floor(math.log10(max(size, error)))
+    style = f".{max(0, -place)}f" if -5 < leading < 15 else f".{leading - place}e"
+    text = format(round(float(value.real), -place) + 0.0, style)
+    if isinstance(value, complex):
+        text = f"({text}{round(float(value.imag), -place) + 0.0:+{style}}j)"
+    return f"{text} ± {error:{style if -6 < place < 12 and 'f' in style else '.1e'}}"

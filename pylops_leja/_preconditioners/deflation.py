@@ -1,0 +1,63 @@
+"""Shrink the few large eigenvalues of an operator such as identity plus low rank."""
+
+import numpy as np
+
+from .._backends import Backend, Block
+from .._backends.checks import check_ritz_values
+from .._interpolation.newton import Interval
+from .base import Preconditioned, congruence
+
+_BLOCK, _MAX_RANK, _MAX_BYTES = 8, 512, 1e9
+
+
+def max_rank(backend: Backend) -> int:
+    """Return the most vectors that a deflation of this operator holds."""
+    fitting = _MAX_BYTES * backend.layout.processes // (backend.n * backend.dtype.itemsize)
+    return int(min(_MAX_RANK, max(fitting, 2 * _BLOCK), backend.n // 2))
+
+
+def deflation(backend: Backend, seed: int, products: float) -> Preconditioned:
+    """Use M = I + V (√(τ/θ) − 1) Vᴴ, for the Ritz pairs (θ, V) above the level τ of the rest."""
+    layout = backend.layout
+    vectors, values, level = _dominant_pairs(backend, seed, int(min(max_rank(backend), products)))
+    shrink = np.sqrt(level / values)[:, None] - 1
+
+    def times(x: Block) -> Block:
+        return x + ((shrink * layout.gram(vectors, x)).T @ vectors.T).T
+
+    result = congruence(backend, times, times)
+    result.seconds += 2e-10 * backend.n * len(values)
+    # Rounding in Q x is relative to Q's largest eigenvalue, which M hides but does not remove.
+    result.eps *= values.max(initial=level) / level
+    return Preconditioned(result, float(np.log(values / level).sum()), "deflation", times, times)
+
+
+def _dominant_pairs(backend: Backend, seed: int, rank: int) -> tuple[Block, Block, float]:
+    """Run block Lanczos from a random block until the part not yet captured stops shrinking."""
+    layout, width = backend.layout, min(_BLOCK, rank)
+    basis = np.empty((len(layout.rows), rank), backend.dtype, "F")
+    if rank == 0:
+        return basis, np.empty(0), 1.0
+    projected = np.zeros((rank, rank), backend.dtype)
+    block = layout.uniform((seed, 5), width)
+    tops: list[float] = []
+    for used in range(width, rank + 1, width):
+        old, new = basis[:, : used - width], slice(used - width, used)
+        for _ in range(3):  # The third pass is for blocks that were rounding noise at the first.
+            block = layout.orthonormal(block - old @ layout.gram(old, block))
+        if np.abs(layout.gram(old, block)).max(initial=0.0) > 1e-12:
+            used -= width  # The basis spans an invariant subspace exactly.
+            break
+        basis[:, new] = block
+        block = backend.apply(block)
+        projected[:used, new] = layout.gram(basis[:, :used], block)
+        tops.append(float(np.linalg.eigvalsh(projected[new, new], "U")[-1]))
+        # The newest blocks see what the earlier ones have left.
+        left_over, earlier = max(tops[-2:]), max(tops[-4:-2], default=np.inf)
+        if left_over < max(tops) / 4 and left_over > 0.9 * earlier:
+            break
+    values, rotation = np.linalg.eigh(projected[:used, :used], "U")
+    check_ritz_values(Interval(values[0], values[-1]), 100 * backend.eps)
+    level = max(*tops[-2:], values[-1] * min(1e6 * backend.eps, 1e-3))
+    large = values > 1.05 * level
+    return np.asfortranarray(basis[:, :used] @ rotation[:, large]), values[large], float(level)

@@ -1,0 +1,64 @@
+"""Preconditioners that are given as a matrix or operator M: FSAI, and the user's own."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._backends import Backend, Block, as_backend
+from .._backends.matrix import CompiledBackend, CompiledCongruence
+from .._estimate import Estimate
+from .base import Preconditioned, Preconditioner, congruence
+from .fsai import fsai_factor
+
+
+def fsai(backend: Backend, seed: int, products: float) -> Preconditioned:
+    """Use a factorised sparse approximate inverse on Q's own pattern."""
+    if backend.matrix is None:
+        raise TypeError("preconditioner='fsai' needs the entries of Q, not just its products")
+    factor = fsai_factor(csr_array(backend.matrix), backend.workers)
+    return _with_matrix(backend, factor, float(np.log(factor.diagonal().real).sum()), "fsai")
+
+
+def user_factor(M: Any, logdet_M: Any) -> Preconditioner:
+    """Use the user's M, given log|det M|."""
+    if isinstance(logdet_M, Estimate):
+        raise TypeError("logdet_M must be exact, since its error is not carried: pass a float")
+    if not isinstance(logdet_M, numbers.Real) or not math.isfinite(logdet_M):
+        raise ValueError(f"logdet_M must be the finite real number log|det M|, not {logdet_M!r}")
+
+    def precondition(backend: Backend, seed: int, products: float) -> Preconditioned:
+        left = as_backend(M, backend.workers)
+        if left.n != backend.n or left.layout.rows != backend.layout.rows:
+            raise ValueError(f"the preconditioner has {left.n} rows, but Q has {backend.n}")
+        if left.summary is not None and not left.summary.finite:
+            raise ValueError("the preconditioner holds NaN or inf")
+        if left.matrix is not None:
+            return _with_matrix(backend, left.matrix, float(logdet_M), "user")
+        try:
+            right = as_backend(M.H, backend.workers)
+        except (NotImplementedError, TypeError) as error:
+            raise TypeError("the preconditioner M needs an adjoint product (rmatvec)") from error
+        result = congruence(backend, left.apply, right.apply, left.dtype)
+        result.eps = max(backend.eps, left.eps)
+        return Preconditioned(result, -2 * float(logdet_M), "user", left.apply, right.apply)
+
+    return precondition
+
+
+def _with_matrix(backend: Backend, M: Any, logdet_M: float, name: str) -> Preconditioned:
+    def left(x: Block) -> Block:
+        return M @ x
+
+    def right(x: Block) -> Block:
+        return (M.T @ x.conj()).conj()
+
+    fused = isinstance(M, csr_array) and M.dtype == backend.dtype
+    if fused and isinstance(backend, CompiledBackend):
+        result: Backend = CompiledCongruence(backend, M)
+    else:
+        result = congruence(backend, left, right, M.dtype)
+        result.seconds = 2.5 * backend.seconds
+    return Preconditioned(result, -2 * logdet_M, name, left, right)

@@ -1,0 +1,48 @@
+"""Diagonal scaling: by the diagonal of a matrix, or by the estimated row norms of an operator."""
+
+import numpy as np
+
+from .._backends import Backend, Block
+from .._backends.matrix import matrix_backend
+from .._backends.rows import scaled
+from .._errors import NotPositiveDefiniteError
+from .base import Preconditioned, congruence
+
+#: Probes in each sweep of the estimate. Early sweeps find the orders of magnitude.
+_SWEEPS = (2, 2, 2, 2, 4, 4, 8, 8, 16)
+SCALING_PRODUCTS = sum(_SWEEPS)
+
+
+def jacobi(backend: Backend, seed: int, products: float) -> Preconditioned:
+    """Scale the diagonal to one, or where it is unknown, the rows to about unit length."""
+    if backend.summary is None:
+        scale = _equilibrate(backend, seed, products)
+    else:
+        scale = backend.summary.diagonal[:, None] ** -0.5
+
+    def times(x: Block) -> Block:
+        return scale * x
+
+    if backend.matrix is None:
+        result = congruence(backend, times, times)
+    else:
+        matrix = scaled(backend.matrix, scale[:, 0], backend.workers)
+        result = matrix_backend(matrix, backend.workers, backend.meter)
+        result.eps, result.dims = backend.eps, backend.dims
+    offset = -2 * float(backend.layout.sum(np.log(scale).sum(axis=0))[0])
+    return Preconditioned(result, offset, "jacobi", times, times)
+
+
+def _equilibrate(backend: Backend, seed: int, products: float) -> Block:
+    """Ruiz's iteration, with each row's length measured on random vectors."""
+    layout = backend.layout
+    scale = np.ones((len(layout.rows), 1))
+    for sweep, columns in enumerate(_SWEEPS):
+        if (products := products - columns) < 0:
+            break
+        rows = scale * backend.apply(scale * layout.uniform((seed, 4, sweep), columns))
+        lengths = np.abs(rows).mean(axis=1, keepdims=True)
+        if not all(layout.gather(bool(lengths.all()))):
+            raise NotPositiveDefiniteError("Q is singular: it has a row of zeros")
+        scale = scale / np.sqrt(4 * lengths)
+    return scale

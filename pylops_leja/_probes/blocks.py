@@ -1,0 +1,124 @@
+"""Families of probes, written block by block into the caller's memory."""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from .._backends import Backend, Block
+from .colouring import graph_colours
+from .lattice import lattice_colours
+
+_SIGNS = 1.0 - 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], 1, bitorder="little")
+
+
+class Probes(Protocol):
+    """An endless sequence of vectors. Each run of `size` of them is one independent draw."""
+
+    name: str
+    size: int
+
+    def fill(self, block: Block, first: int) -> NDArray[np.float64]:
+        """Write vectors number `first`, `first` + 1, … and return their squared lengths."""
+
+
+class Signs:
+    """Hutchinson's probes: an independent ±1 in every row."""
+
+    name, size = "hutchinson", 1
+
+    def __init__(self, backend: Backend, seed: tuple[int, ...]) -> None:
+        self._layout, self._seed = backend.layout, seed
+
+    def fill(self, block: Block, first: int) -> NDArray[np.float64]:
+        done = 0
+        while done < block.shape[1]:
+            stream, bit = divmod(first + done, 8)
+            count = min(8 - bit, block.shape[1] - done)
+            table = _SIGNS[:, bit : bit + count].astype(block.dtype)
+            choices = self._layout.random_bytes((*self._seed, stream))
+            if count == block.shape[1] and block.flags.c_contiguous:
+                table.take(choices, axis=0, out=block, mode="clip")
+            else:
+                for j in range(count):
+                    block[:, done + j] = table[:, j].take(choices)
+            done += count
+        return np.full(block.shape[1], float(self._layout.n))
+
+
+class Coloured:
+    """Random signs on the rows of one colour at a time. Only equal colours add variance."""
+
+    name = "probing"
+
+    def __init__(
+        self, backend: Backend, seed: tuple[int, ...], count: int, by_pattern: bool = False
+    ) -> None:
+        self._layout, self._seed = backend.layout, seed
+        if (graph := backend.graph) is not None:
+            if by_pattern:  # The colours must not change with the values of the entries.
+                graph = csr_array((np.ones(graph.nnz), graph.indices, graph.indptr), graph.shape)
+            colours = graph_colours(graph, count, backend.workers)
+        else:
+            colours = lattice_colours(backend.dims or (backend.n,), count, self._layout.rows)
+        counts = np.bincount(colours, minlength=count)
+        totals = self._layout.sum(counts.astype(float))
+        used = np.flatnonzero(totals)
+        self.size, self._totals = len(used), totals[used]
+        # Narrow keys get NumPy's radix sort.
+        order = np.argsort(colours.astype(np.min_scalar_type(count)), kind="stable")
+        self._members = np.split(order, np.cumsum(counts[used])[:-1])
+        self._bytes = (-1, np.empty(0, np.uint8))
+
+    def fill(self, block: Block, first: int) -> NDArray[np.float64]:
+        block.fill(0)
+        draws, colours = np.divmod(first + np.arange(block.shape[1]), self.size)
+        for j, (draw, colour) in enumerate(zip(draws.tolist(), colours.tolist(), strict=True)):
+            if self._bytes[0] != draw // 8:
+                self._bytes = draw // 8, self._layout.random_bytes((*self._seed, draw // 8))
+            rows = self._members[colour]
+            block[:, j][rows] = _SIGNS[:, draw % 8].take(self._bytes[1].take(rows))
+        return self._totals[colours]
+
+
+class Units:
+    """The unit vectors. One draw gives the exact trace."""
+
+    name = "exact"
+
+    def __init__(self, backend: Backend) -> None:
+        self._rows, self.size = backend.layout.rows, backend.n
+
+    def fill(self, block: Block, first: int) -> NDArray[np.float64]:
+        block.fill(0)
+        held = np.arange(max(first, self._rows.start), min(first + block.shape[1], self._rows.stop))
+        block[held - self._rows.start, held - first] = 1
+        return np.ones(block.shape[1])
+
+
+class Basis:
+    """The orthonormal columns of a sketch. One draw gives the trace on their span."""
+
+    name = "exact"
+
+    def __init__(self, vectors: Block) -> None:
+        self._vectors, self.size = vectors, vectors.shape[1]
+
+    def fill(self, block: Block, first: int) -> NDArray[np.float64]:
+        block[...] = self._vectors[:, first : first + block.shape[1]]
+        return np.ones(block.shape[1])
+
+
+class Projected:
+    """Random signs, less their part in the span of a sketch: the other half of Hutch++."""
+
+    name, size = "hutch++", 1
+
+    def __init__(self, backend: Backend, seed: tuple[int, ...], vectors: Block) -> None:
+        self._layout, self._signs, self.vectors = backend.layout, Signs(backend, seed), vectors
+
+    def fill(self, block: Block, first: int) -> NDArray[np.float64]:
+        self._signs.fill(block, first)
+        block -= self.vectors @ self._layout.gram(self.vectors, block)
+        return self._layout.dots(block, block).real
