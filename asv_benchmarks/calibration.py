@@ -2,7 +2,8 @@
 
 Half of the `logdet` runs ask for rtol = 1e-3 and half for the default tolerance. All but those
 at rtol = 1e-3 on a real matrix have a budget of products. Unconverged runs count like any other,
-and a run that raises counts as a miss. The exit status is 1 when a target is missed.
+and a run that raises or gives NaN is infinitely far off. The exit status is 1 when a target is
+missed.
 """
 
 import math

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 
 from pylops_leja._backends import as_backend
+from pylops_leja._backends.runs import lay_out
 
 from .. import problems
 from ..harness import THREADS, note, row, table, timed
@@ -46,6 +47,13 @@ def _time_step(Q: Any, block: np.ndarray, expected: tuple[np.ndarray, ...], work
     return timed(lambda _: backend.step(w, out, ALPHA, BETA), repeats=21).seconds
 
 
+def _matrix_bytes(Q: Any) -> int:
+    """Return what a step must read of Q, which is little where rows repeat one stencil."""
+    layout = lay_out(Q, THREADS)
+    parts = [rows for rows in (layout.single, layout.heads) if rows]
+    return sum(rows.data.nbytes + rows.indices.nbytes + rows.indptr.nbytes for rows in parts)
+
+
 def bandwidth(quick: bool) -> None:
     """Time one step on 8 columns: the product, the shift and both inner products."""
     table(
@@ -58,14 +66,14 @@ def bandwidth(quick: bool) -> None:
         w = np.random.default_rng(0).standard_normal((Q.shape[0], COLUMNS))
         peer = timed(lambda _, Q=Q, w=w: _scipy_step(Q, w)[1]).seconds
         one, two = (_time_step(Q, w, _scipy_step(Q, w), workers) for workers in (1, THREADS))
-        moved = (Q.data.nbytes + Q.indices.nbytes + Q.indptr.nbytes + 2 * w.nbytes) / two
+        moved = (_matrix_bytes(Q) + 2 * w.nbytes) / two
         streaming = _streaming_bandwidth(10**6 if quick else 2 * 10**7)
         row(
             *(case.name, 1e3 * peer, 1e3 * one, 1e3 * two, peer / one, peer / two),
             *(moved / 1e9, streaming / 1e9, f"{moved / streaming:.0%}"),
         )
     note(
-        "SciPy's sparse product has one thread. Traffic is the least possible: Q and the block "
-        "read once, the result written once. Streaming is STREAM's triad on two threads, counted "
-        "the same way and measured beside each row."
+        "SciPy's sparse product has one thread. Traffic is the least possible: the block read "
+        "once, the result written once, and Q read once, with a stencil that rows repeat counted "
+        "once. Streaming is STREAM's triad on two threads, measured beside each row."
     )
