@@ -44,15 +44,16 @@ def check_hermitian(backend: Backend) -> Block:
 
 def _not_hermitian(backend: Backend, asymmetry: float) -> str:
     word = "Hermitian" if backend.dtype.kind == "c" else "symmetric (Hermitian)"
+    distance = f"it differs from its adjoint by about {asymmetry:.0e} of its norm"
     if backend.matrix is None:
         return (
-            f"the operator is not {word}: it differs from its adjoint by about {asymmetry:.0e} of "
-            "its norm. Second derivatives such as pylops.Laplacian are not; D.H @ D is"
+            f"the operator is not {word}: {distance}. Second derivatives such as pylops.Laplacian "
+            "are not; D.H @ D is"
         )
     rows, columns = sp.coo_array(backend.matrix).nonzero()
     if ((rows >= columns).all() or (rows <= columns).all()) and (rows != columns).any():
         return f"the matrix is not {word}: only one triangle is stored. Add the other"
-    return f"the matrix is not {word}: it differs from its adjoint by about {asymmetry:.0e} of its norm"
+    return f"the matrix is not {word}: {distance}"
 
 
 def check_positive_definite(backend: Backend) -> None:
@@ -66,7 +67,7 @@ def check_positive_definite(backend: Backend) -> None:
     layout, eps = backend.layout, backend.data_eps
     sums = np.abs(backend.apply(np.ones((len(layout.rows), 1))))
     if backend.summary is not None:
-        singular = (sums[:, 0] <= 8 * eps * backend.summary.diagonal).all()
+        singular = bool((sums[:, 0] <= 8 * eps * backend.summary.diagonal).all())
     else:
         typical = np.abs(products).sum(axis=1, keepdims=True)
         overall = layout.largest(np.hstack([sums, typical]))

@@ -68,5 +68,5 @@ class Layout:
 def local_dots(left: Block, right: Block) -> Block:
     """Return the inner products of matching columns over the rows held here."""
     if left.flags.f_contiguous or left.dtype.kind == "c":
-        return np.vecdot(left, right, axis=0)
+        return np.vecdot(left.T, right.T)
     return np.einsum("ij,ij->j", left, right)

@@ -195,7 +195,7 @@ class Planner:
         while size <= min(_MAX_RANK, n // 4, max(4, 1e8 // n)):
             # A sketch captures about half as many eigenvectors as it has columns.
             left = np.clip(np.cumsum(weights[order]) - size / 2, 0, weights[order])
-            squares = left @ (logs[order] - np.average(logs[order], weights=left)) ** 2
+            squares = float(left @ (logs[order] - np.average(logs[order], weights=left)) ** 2)
             draws = 8 * math.ceil(max(1.0, 10 * squares / spread**2 / 8))
             cost = growth + (3 * size + draws) * each
             yield Plan(cost, steps, "hutch++", 0, size, min(draws, 64))

@@ -85,7 +85,7 @@ class Route:
             Run(frame, goal, Log(), reading, start.offset), start.name, original, offset
         )
         del start, frame  # A run that loses to another preconditioner frees its copy of Q.
-        outcome = controller.converge(exact and exact.cheaper_than)
+        outcome = controller.converge(exact.cheaper_than if exact else None)
         return outcome and _assemble(outcome, goal, reading)
 
 

@@ -52,7 +52,7 @@ def _moments(frame: Frame, probes: Probes, steps: int, draws: range) -> Floats:
     backend = frame.backend
     groups = 1 if probes.name == "exact" else min(probes.size, _GROUPS)
     moments = np.zeros((len(draws), groups, 2 * steps + 1))
-    w = spare = backend.empty(0)
+    w = spare = np.empty((0, 0))
     for columns in backend.batches(len(draws) * probes.size):
         if w.shape[1] != (width := columns.stop - columns.start):
             w, spare = backend.empty(width), backend.empty(width)

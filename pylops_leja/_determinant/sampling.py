@@ -21,8 +21,9 @@ _CAUTION = 1.15
 class Forms(Protocol):
     """Quadratic forms zᴴ A_i z, each computed to within a known bound."""
 
-    #: The products that one probe costs, at most.
-    cost: float
+    @property
+    def cost(self) -> float:
+        """The products that one probe costs, at most."""
 
     def __call__(self, block: Block) -> tuple[Floats, Floats]:
         """Return the values and the bounds on their errors, by form and by column."""

@@ -45,7 +45,7 @@ class _Quadrature:
         check_ritz_values(jacobi.ends, ritz_noise(backend))
         if nodes[0] <= ritz_noise(backend) * nodes[-1] / 8:
             raise singular_error(ritz_noise(backend) / 8)
-        value = weights @ np.log(nodes)
+        value = float(weights @ np.log(nodes))
         width = 8 * backend.eps * (weights @ (np.abs(np.log(nodes)) + nodes[-1] / nodes))
         if jacobi.beta[-1] > 0:
             floor = max(jacobi.floor(0.0, EPS), min(backend.bounds.low, nodes[0]) * 0.99)

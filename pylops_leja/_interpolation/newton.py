@@ -88,7 +88,7 @@ def inverse_interpolant(interval: Interval, degree: int, floor: float | None = N
     """Interpolate 1/x, whose divided differences are (−1)^j / (z_0 ⋯ z_j)."""
     nodes = interval.nodes(degree + 1)
     with np.errstate(under="ignore"):
-        coefficients = -np.cumprod(-1 / nodes) / interval.gamma
+        coefficients: Floats = -np.cumprod(-1.0 / nodes, dtype=np.float64) / interval.gamma
         remainders = np.abs(coefficients) * nodes * (interval.gamma / (floor or interval.low))
     remainders[0] = np.inf
     return Interpolant(interval, coefficients, remainders)

@@ -113,7 +113,7 @@ def _trace(
         if n_probes >= backend.n:
             (value, size), spread = _exact(backend, Units(backend)), 0.0
         else:
-            basis = sketch(backend, backend.apply, rank, seed) if rank else backend.empty(0)
+            basis = sketch(backend, backend.apply, rank, seed) if rank else np.empty((0, 0))
             value, size = _exact(backend, Basis(basis))
             rest, spread, rest_size = _sampled(backend, basis, n_probes - 2 * rank, seed)
             value, size = value + rest, size + rest_size
