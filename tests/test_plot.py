@@ -1,0 +1,67 @@
+import dataclasses
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pylops_leja import gallery, logdet, logdet_curve, plot
+
+plt = pytest.importorskip("matplotlib.pyplot")
+
+
+@pytest.fixture
+def ax():
+    return plt.Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def estimate():
+    return logdet(gallery.poisson((30, 30)).Q, method="leja", atol=1.0, rng=0)
+
+
+@pytest.fixture(scope="module")
+def curve():
+    return logdet_curve(gallery.lattice((30, 30)), (-0.24, 0.1), rng=0)
+
+
+def test_convergence_ends_at_the_estimate(estimate, ax):
+    assert plot.convergence(estimate, ax) is ax
+    line, _, (bars,) = ax.containers[0]
+    assert_allclose(line.get_xydata(), np.array(estimate.history)[:, :2])
+    low, high = estimate.value - estimate.error, estimate.value + estimate.error
+    assert_allclose(bars.get_segments()[-1][:, 1], [low, high])
+
+
+def test_stage_without_a_bound_keeps_the_axes_finite(estimate, ax):
+    plot.convergence(dataclasses.replace(estimate, history=((4, 1.0, np.inf), (8, 2.0, 1.0))), ax)
+    assert_allclose(ax.dataLim.intervaly, [1, 3])
+
+
+def test_exact_result_is_one_point_in_a_new_figure():
+    plt.switch_backend("agg")
+    ax = plot.convergence(logdet(np.diag([2.0, 3.0]), method="cholesky"))
+    plt.close(ax.figure)
+    assert_allclose(ax.lines[0].get_ydata().astype(float), [np.log(6)])
+
+
+@pytest.mark.parametrize("derivative", [False, True])
+def test_curve_spans_its_range_inside_its_band(curve, ax, derivative):
+    assert plot.curve(curve, ax, derivative) is ax
+    evaluate = curve.derivative if derivative else curve
+    t, values = ax.lines[0].get_data()
+    assert (t[0], t[-1]) == (-0.24, 0.1)
+    assert_allclose(values, evaluate(t).value)
+    t, edge = ax.collections[0].get_paths()[0].vertices.T
+    assert_allclose(abs(edge - evaluate(t).value), evaluate(t).error, atol=1e-9)
+
+
+def test_convergence_refuses_many_values(curve, ax):
+    with pytest.raises(ValueError, match=r"plot\.curve"):
+        plot.convergence(curve([0.0, 0.1]), ax)
+
+
+def test_missing_matplotlib_is_named(estimate, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"needs matplotlib.*'plot' extra"):
+        plot.convergence(estimate)
