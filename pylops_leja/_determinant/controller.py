@@ -109,7 +109,9 @@ class Controller:
             self._outliers = _has_outliers(self._run)
         for name in list(self._untried):
             run = self._run
-            products = 10 + _TRIAL_STEPS * run.pilot.top.draws
+            # A short pilot has not seen the worst yet, so the trial must keep up with the run.
+            steps = int(np.clip(run.steps // 2, _TRIAL_STEPS, 4 * _TRIAL_STEPS))
+            products = 10 + steps * run.pilot.top.draws
             if name == "fsai":
                 cost = fsai_cost(original.matrix) + 2.5 * (products + 30)
             else:
@@ -120,17 +122,21 @@ class Controller:
                 continue
             self._untried.remove(name)
             allowance = min(original.meter.remaining, seconds / original.seconds) / 2
-            trial = _trial(run, NAMED[name](original, run.goal.seed, allowance), self._offset)
+            trial = _trial(
+                run, NAMED[name](original, run.goal.seed, allowance), self._offset, steps
+            )
             if trial is not None and _merit(trial) < _merit(run):
                 self._run, self._name, won = trial, name, True
                 seconds = forecast(trial)
         return won
 
 
-def _trial(run: Run, candidate: Preconditioned, offset: float) -> Run | None:
+def _trial(run: Run, candidate: Preconditioned, offset: float, steps: int) -> Run | None:
+    if candidate.name is None:
+        return None
     try:
         frame = Frame.around(candidate.backend)
-        return Run(frame, run.goal, run.f, run.reading, offset + candidate.offset, _TRIAL_STEPS)
+        return Run(frame, run.goal, run.f, run.reading, offset + candidate.offset, steps)
     except OutOfBudget:
         return None
 

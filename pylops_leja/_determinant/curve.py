@@ -153,6 +153,7 @@ def logdet_curve(
     with Meter(progress=progress) as meter:
         backend = as_backend(W, workers, meter)
         goal = goal.sized(backend.n).on(backend)
+        backend.layout.require_same("t_range and interval", (t_range, shift, chosen))
         check_hermitian(backend)
         refuse = partial(_inadmissible, t_range, bool(shift))
         frame = Frame.around(backend, chosen, _domain(t_range, bool(shift)), refuse)

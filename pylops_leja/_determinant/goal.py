@@ -83,6 +83,7 @@ class Goal:
         """Give the backend's meter its budget, and all processes one seed."""
         default = UNLIMITED if self.frozen else int(np.clip(200 / backend.seconds, 2e4, 1e6))
         backend.meter.budget = self.max_matvecs or backend.meter.count + default
+        backend.layout.require_same("each option but rng", replace(self, seed=0))
         return replace(self, seed=backend.layout.gather(self.seed)[0])
 
     def tolerance(self, value: Any) -> Any:

@@ -113,8 +113,8 @@ def logdet_grad(
 
 def _direction(dQ: Any, backend: Backend) -> Backend:
     direction = as_backend(dQ, backend.workers)
-    if direction.n != backend.n or direction.layout.rows != backend.layout.rows:
-        raise ValueError(f"a dQ has {direction.n} rows, but Q has {backend.n}")
+    if not backend.layout.matches(direction.layout):
+        raise ValueError(f"a dQ has {direction.layout}, but Q has {backend.layout}")
     if direction.summary is not None and not direction.summary.finite:
         raise ValueError("a dQ holds NaN or inf")
     return direction

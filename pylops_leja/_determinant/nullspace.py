@@ -55,8 +55,9 @@ def fill_nullspace(backend: Backend, nullspace: Any) -> tuple[Backend, float]:
 def _orthonormal_basis(backend: Backend, nullspace: Any) -> tuple[Block, float]:
     """Return the basis, and the relative error that it may have from the user's rounding."""
     layout = backend.layout
-    vectors = nullspace.toarray() if sp.issparse(nullspace) else np.asarray(nullspace)
-    if vectors.dtype.kind not in "biufc":
+    vectors = nullspace.toarray() if sp.issparse(nullspace) else np.asarray(layout.local(nullspace))
+    dtypes = layout.gather(vectors.dtype)
+    if any(dtype.kind not in "biufc" for dtype in dtypes):
         raise TypeError("nullspace must be an array of numbers")
     if vectors.ndim == 1 or vectors.shape == backend.dims != (backend.n,):
         vectors = vectors.reshape(-1, 1)
@@ -66,8 +67,9 @@ def _orthonormal_basis(backend: Backend, nullspace: Any) -> tuple[Block, float]:
             f"nullspace must have shape ({len(layout.rows)},) or ({len(layout.rows)}, k), with one "
             f"null vector in each column, not {np.shape(nullspace)}"
         )
-    eps = float(np.finfo(vectors.dtype if vectors.dtype.kind in "fc" else np.float64).eps)
-    vectors = vectors.astype(np.result_type(vectors.dtype, np.float64))
+    layout.require_same("the number of columns of nullspace", vectors.shape[1])
+    eps = max(float(np.finfo(dtype if dtype.kind in "fc" else np.float64).eps) for dtype in dtypes)
+    vectors = vectors.astype(np.result_type(*dtypes, np.float64))
     sizes = layout.largest(vectors)
     if not (np.isfinite(sizes) & (sizes > 0)).all():
         raise ValueError("the columns of nullspace must be finite and not zero")

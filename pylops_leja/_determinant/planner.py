@@ -3,18 +3,21 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._interpolation.points import Floats
 from .assessment import Assessment, Figures
+from .reach import Reach, Tried
 
 #: Filling a block of probes costs about as much as this many steps.
 _FILL = 0.7
 #: Colouring costs about as much as this many steps with each colour.
 _COLOURING = 3.0
-_MIN_COLOURS, _MAX_COLOURS, _MAX_RANK = 16, 4096, 128
+_COLOURS = np.unique(8 * np.round(np.geomspace(2, 512, 45)).astype(int))
+_MAX_RANK = 128
 
 
 class Plan(NamedTuple):
@@ -36,8 +39,7 @@ class Plan(NamedTuple):
 class Experience:
     """What earlier rounds have shown, where no model can tell in advance."""
 
-    #: (colours, half-width with two draws) of each colouring
-    colourings: list[tuple[int, float]] = field(default_factory=list)
+    colourings: list[Tried] = field(default_factory=list)
     #: The kind, steps, size, draws and half-width of the last sample that stood alone.
     alone: tuple[str, int, int, int, float] | None = None
     #: How much wider that sample's bracket was than the pilot's.
@@ -134,7 +136,7 @@ class Planner:
         longer = max(steps, math.ceil(1.4 * self._steps) + 1)
         if not found and self._steps < self._max_steps:
             likely, longer = max(likely, longer), min(longer, self._max_steps)
-            plain = self._top_and_plain(max(limit, pilot.exact_degree))[1]
+            plain = self._top_and_plain(self._steps - 1)[1]
             degree = max(2, pilot.degree_limit(longer))
             yield from self._bases(degree, plain, 0.8 * spread, longer, likely)
 
@@ -152,30 +154,40 @@ class Planner:
     ) -> Iterator[Plan]:
         """Yield plans for a new base whose half-width is `spread`."""
         growth, each = self._growth(likely), degree / 2 + _FILL
-        if "hutchinson" in self._kinds:
-            draws = max(self._pilot.top.draws, math.ceil(1.05 * (plain / spread) ** 2))
+        counts = _COLOURS[_COLOURS <= self._backend.n // 4]
+        may_colour = "probing" in self._kinds and len(counts) > 0
+        draws = max(self._pilot.top.draws, math.ceil(1.05 * (plain / spread) ** 2))
+        # As many coloured probes are never worse than plain ones.
+        if "hutchinson" in self._kinds and (draws <= 2 * _COLOURS[0] or not may_colour):
             draws = 1 << (draws - 1).bit_length() if draws < 8 else 8 * math.ceil(draws / 8)
             yield Plan(growth + draws * each, steps, "hutchinson", degree, 1, draws)
-        most = min(_MAX_COLOURS, self._backend.n // 32 * 8)
-        if "probing" not in self._kinds or most < _MIN_COLOURS:
+        if not may_colour:
             return
-        # The half-width falls as a power of the number of colours, which the rounds reveal.
-        seen = [(1, plain / math.sqrt(2)), *self._seen.colourings]
-        (known, width), geometric = seen[-1], len(self._backend.dims) > 1
-        power = 0.85 if geometric or self._backend.graph is not None else 0.7
-        if len(seen) > 1 and width > 0 and known > seen[-2][0]:
-            gain = math.log(max(seen[-2][1] / width, 1.0)) / math.log(known / seen[-2][0])
-            power = float(np.clip(gain * (1.25 if gain > 0.65 else 1), 0.5, 2.5))
-        wanted = max(known * (1.1 * width / spread) ** (1 / power), 1.5 * known, _MIN_COLOURS)
-        if 1.5 * known > most:
-            return
-        colours = min(most, 8 * math.ceil(wanted / 8))
-        draws = math.ceil(2 * max(1.0, wanted / colours) ** (2 * power))
-        cost = growth + colours * (draws * each + _COLOURING)
-        if colours > max(32, 8 * known):  # Too far to trust the power: look at a smaller one first.
+        spreads = 1.1 * self._reach.spread(counts, min(degree, self._steps - 1))
+        repeats = np.maximum(2, np.ceil(2 * np.minimum(spreads / spread, 1e9) ** 2))
+        # A forecast far beyond what has been tried needs a look at a smaller colouring first.
+        known = max((one.colours for one in self._seen.colourings), default=0)
+        far = counts > max(32, 8 * known)
+        costs = counts * (repeats * each + _COLOURING) * np.where(far, 1.2, 1)
+        base = self._pilot.base
+        if base is not None and base.probes.name == "probing" and degree <= 2 * base.steps:
+            costs[counts < 1.3 * known] = np.inf  # More draws of the present one are cheaper.
+        best = int(costs.argmin())
+        colours = int(counts[best])
+        if far[best]:
             colours = max(32, 8 * math.ceil(min(8 * known, max(colours / 5, 2 * known)) / 8))
-            cost *= 1.2
-        yield Plan(cost, steps, "probing", degree, colours, 2)
+        if costs[best] < np.inf:
+            yield Plan(growth + costs[best], steps, "probing", degree, colours, 2)
+
+    @cached_property
+    def _reach(self) -> Reach:
+        pilot = self._pilot
+        terms = self._c[0] ** 2
+        # Scale the model to what the pilot has seen, which leaves out the diagonal.
+        seen = self._top_and_plain(self._steps - 1)[1] ** 2
+        terms *= seen / (terms[pilot.exact_degree + 1 :].sum() + 1e-300)
+        terms[: pilot.exact_degree + 1] = 0
+        return Reach(self._backend, terms, self._seen.colourings)
 
     def _alone(self, spread: float, steps: int, likely: float) -> Iterator[Plan]:
         """Yield plans for a sample of full degree, for which the pilot only finds the steps."""

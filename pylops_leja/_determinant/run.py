@@ -14,6 +14,7 @@ from .frame import POSITIVE, Frame
 from .goal import MAX_STEPS, Goal
 from .integrands import Integrand
 from .planner import Experience, Plan, Planner, median_log
+from .reach import Tried
 from .result import Reading, Result, hutchpp_result
 from .sample import Pilot, Sample, take
 
@@ -185,7 +186,8 @@ class Run:
         self._base = take(self.frame, probes, plan.degree // 2, plan.draws)
         self._judge_pilot()
         if plan.kind == "probing":
-            self._seen.colourings.append((plan.size, self.pilot.base_spread(self._c[None])[0]))
+            spread = self.pilot.base_spread(self._c[None])[0]
+            self._seen.colourings.append(Tried(plan.size, plan.degree, spread))
 
     def _sample_alone(self, plan: Plan) -> None:
         frame, confidence, last = self.frame, self.goal.confidence, self._alone

@@ -31,8 +31,9 @@ def user_factor(M: Any, logdet_M: Any) -> Preconditioner:
 
     def precondition(backend: Backend, seed: int, products: float) -> Preconditioned:
         left = as_backend(M, backend.workers)
-        if left.n != backend.n or left.layout.rows != backend.layout.rows:
-            raise ValueError(f"the preconditioner has {left.n} rows, but Q has {backend.n}")
+        if not backend.layout.matches(left.layout):
+            raise ValueError(f"the preconditioner has {left.layout}, but Q has {backend.layout}")
+        backend.layout.require_same("logdet_M", float(logdet_M))
         if left.summary is not None and not left.summary.finite:
             raise ValueError("the preconditioner holds NaN or inf")
         if left.matrix is not None:

@@ -6,17 +6,23 @@ from .._backends import Backend, Block
 from .._backends.matrix import matrix_backend
 from .._backends.rows import scaled
 from .._errors import NotPositiveDefiniteError
-from .base import Preconditioned, congruence
+from .base import Preconditioned, congruence, unchanged
 
 #: Probes in each sweep of the estimate. Early sweeps find the orders of magnitude.
 _SWEEPS = (2, 2, 2, 2, 4, 4, 8, 8, 16)
 SCALING_PRODUCTS = sum(_SWEEPS)
+#: Estimated scales whose logarithms vary less than this are mostly noise, and do harm.
+_NOISE = 0.2
 
 
 def jacobi(backend: Backend, seed: int, products: float) -> Preconditioned:
     """Scale the diagonal to one, or where it is unknown, the rows to about unit length."""
     if backend.summary is None:
         scale = _equilibrate(backend, seed, products)
+        logs = np.log(scale)
+        mean, square = backend.layout.sum(np.array([logs.sum(), (logs**2).sum()])) / backend.n
+        if square - mean**2 < _NOISE**2:
+            return unchanged(backend)
     else:
         scale = backend.summary.diagonal[:, None] ** -0.5
 
