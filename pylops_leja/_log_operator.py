@@ -1,10 +1,13 @@
 """The public log operator."""
 
+from functools import cache
 from typing import Any
 
+import numpy as np
 import pylops
 
 from . import _arguments
+from ._backends.entrance import is_distributed
 from ._determinant.logdet import logdet
 from ._intervals import IntervalStrategy
 from ._operator.logarithm import SerialLogarithm
@@ -18,14 +21,24 @@ _TRACE_OPTIONS: dict[str | None, dict[str, str]] = {
 }
 
 
-class LejaLogOperator(SerialLogarithm):
+class _Dispatching(SerialLogarithm):
+    """Gives a distributed Q a distributed logarithm. In a base class it hides no signature."""
+
+    def __new__(cls, Q: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if is_distributed(Q):
+            return _distributed_class()(Q, *args, **kwargs)
+        return super().__new__(cls)
+
+
+class LejaLogOperator(_Dispatching):
     r"""The matrix logarithm of a positive definite Q, as a PyLops and SciPy linear operator.
 
     Parameters
     ----------
     Q : array, sparse matrix or linear operator
         Real symmetric or complex Hermitian, and positive definite. It is not copied, and must not
-        change while the operator is in use.
+        change while the operator is in use. For a pylops-mpi operator the result is a
+        ``pylops_mpi.MPILinearOperator`` instead, with the same attributes and `trace`.
     interval : (float, float) or callable, optional
         An interval that holds the spectrum, or `Gershgorin`, `Lanczos`, `ShiftInvert` or any
         callable that maps `Q` to one. By default it is estimated. If a product shows eigenvalues
@@ -96,9 +109,12 @@ class LejaLogOperator(SerialLogarithm):
         name: str = "L",
     ) -> None:
         dtype = self._prepare(Q, interval, tol, adaptive, divided_differences, workers)
+        self._register(dtype, name)
+
+    def _register(self, dtype: np.dtype, name: str) -> None:
         backend = self._action.backend
         dims = backend.dims or (backend.n,)
-        flat = getattr(Q, "forceflat", None)
+        flat = getattr(self._Q, "forceflat", None)
         pylops.LinearOperator.__init__(
             self, dtype=dtype, dims=dims, dimsd=dims, forceflat=flat, name=name
         )
@@ -129,3 +145,15 @@ class LejaLogOperator(SerialLogarithm):
         if method != "explicit":
             defaults["n_probes"] = neval
         return float(logdet(self._Q, **(defaults | options)))
+
+
+@cache
+def _distributed_class() -> type:
+    """Make the class on first use, because importing its base starts MPI."""
+    from ._operator.distributed import DistributedLogarithm
+
+    class MPILejaLogOperator(DistributedLogarithm):
+        __doc__ = LejaLogOperator.__doc__
+        __init__, trace = LejaLogOperator.__init__, LejaLogOperator.trace
+
+    return MPILejaLogOperator

@@ -1,5 +1,6 @@
 """Tell the kinds of Q apart."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ from .structure import assemble
 def as_backend(Q: Any, workers: int | None = None, meter: Meter | None = None) -> Backend:
     """Return the fastest backend for a square matrix or operator."""
     threads, meter = thread_count(workers), meter or Meter()
+    if is_distributed(Q):
+        from .mpi import MPIBackend
+
+        return MPIBackend(Q, operator_size(Q), meter)
     matrix = unwrap(Q)
     if matrix is None:
         n = operator_size(Q)
@@ -32,6 +37,12 @@ def as_backend(Q: Any, workers: int | None = None, meter: Meter | None = None) -
     backend.precision = promoted(stored)
     backend.dims = tuple(getattr(Q, "dims", ()))
     return backend
+
+
+def is_distributed(Q: Any) -> bool:
+    """Whether Q is a pylops-mpi operator. Whoever holds one has imported that package."""
+    mpi = sys.modules.get("pylops_mpi")
+    return mpi is not None and isinstance(Q, mpi.MPILinearOperator | mpi.MPIStackedLinearOperator)
 
 
 def operator_size(Q: Any) -> int:

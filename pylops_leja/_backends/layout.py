@@ -26,6 +26,24 @@ class Layout:
         """Return the sum of an array over the processes."""
         return values
 
+    def local(self, vector: Any) -> Any:
+        """Return the rows held here of a vector that the user gave."""
+        return vector
+
+    def require_same(self, name: str, value: Any) -> None:
+        """Raise unless all processes have one `value`. They would part ways, or be wrong."""
+        values = self.gather(value)
+        if other := [item for item in values[1:] if item != values[0]]:
+            raise ValueError(f"{name} must be the same on every rank: {values[0]} != {other[0]}")
+
+    def matches(self, other: "Layout") -> bool:
+        """Whether every process holds the same rows of both."""
+        same = (self.n, self.processes, self.rows) == (other.n, other.processes, other.rows)
+        return all(self.gather(same))
+
+    def __str__(self) -> str:
+        return f"{self.n} rows"
+
     def largest(self, block: Block) -> Block:
         """Return the largest magnitude in each column. NaN wins."""
         return np.max(self.gather(np.abs(block).max(axis=0, initial=0.0)), axis=0)

@@ -12,10 +12,7 @@ class Meter:
         self.count = 0
         self.budget: float = UNLIMITED
         self._bar: Any = None
-        if progress:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(unit=" products", leave=False)
+        self._progress = progress
 
     def __enter__(self) -> "Meter":
         return self
@@ -28,8 +25,16 @@ class Meter:
     def remaining(self) -> float:
         return self.budget - self.count
 
+    def hide(self) -> None:
+        """Draw no bar. It would appear with the first product."""
+        self._progress = False
+
     def add(self, products: int) -> None:
         self.count += products
+        if self._progress and self._bar is None:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(unit=" products", leave=False)
         if self._bar is not None:
             self._bar.update(products)
 

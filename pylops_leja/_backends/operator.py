@@ -20,24 +20,26 @@ class OperatorBackend(Backend):
     """Calls the operator on whole blocks where it has a block product, else column by column."""
 
     def __init__(self, operator: Any, layout: Layout, meter: Meter) -> None:
-        declared = np.dtype(getattr(operator, "dtype", None) or np.float64)
+        self._operator = operator
+        declared = self._declared_type()
         super().__init__(layout, declared, meter)
         self.dims = tuple(getattr(operator, "dims", ()))
-        self._operator = operator
         self._block_product = _block_product(operator)
         if self._block_product is not None:
             self.widest = 16
         self._input_type = self.dtype
         self._find_types(declared)
 
+    def _declared_type(self) -> np.dtype:
+        return np.dtype(getattr(self._operator, "dtype", None) or np.float64)
+
     def _find_types(self, declared: np.dtype) -> None:
         """Look at one product, because declared types are unreliable."""
         ((_, product),) = self._raw_products(self.layout.uniform((0,), 1))
         sizes = self.layout.largest(np.hstack([product.real, product.imag]))
         require_finite(sizes)
-        types = self.layout.gather(product.dtype)
-        returned = np.result_type(*types) if product.dtype.kind in "fc" else np.dtype(np.float64)
-        self.eps = max(self.eps, float(np.finfo(returned).eps))
+        returned = product.dtype if product.dtype.kind in "fc" else np.dtype(np.float64)
+        self.eps = max(self.eps, *self.layout.gather(float(np.finfo(returned).eps)))
         is_complex = sizes[1] > 16 * self.eps * sizes[0]
         self.dtype = np.dtype(np.complex128 if is_complex else np.float64)
         self._input_type = np.result_type(self._input_type, self.dtype)

@@ -173,7 +173,10 @@ def resolve(choice: Any, Q: Any, backend: Backend) -> Resolved:
         choice = choice()
     if isinstance(choice, _BuiltIn):
         return Resolved(choice._find(backend), False)
-    return Resolved(positive_pair(choice(Q) if callable(choice) else choice), True)
+    ends = backend.layout.gather(choice(Q) if callable(choice) else choice)
+    interval = [positive_pair(pair) for pair in ends][backend.layout.rank]
+    backend.layout.require_same("interval", interval)
+    return Resolved(interval, True)
 
 
 def positive_pair(ends: Any) -> Interval:

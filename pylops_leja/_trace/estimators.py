@@ -110,6 +110,8 @@ def _trace(
     confidence, seed = _arguments.number("confidence", confidence, below=1), _arguments.seed(rng)
     with Meter(progress=progress) as meter:
         backend = as_backend(A, workers, meter)
+        backend.layout.require_same("n_probes and confidence", (n_probes, confidence))
+        seed = backend.layout.gather(seed)[0]
         if n_probes >= backend.n:
             (value, size), spread = _exact(backend, Units(backend)), 0.0
         else:
