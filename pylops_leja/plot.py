@@ -37,7 +37,8 @@ def convergence(estimate: Estimate, ax: Axes | None = None) -> Axes:
     # A stage that has no bound yet is drawn without a bar.
     errors = np.where(np.isfinite(errors), errors, np.nan)
     ax.errorbar(matvecs, values, errors, marker="o", capsize=3, label=str(estimate))
-    ax.set(xlabel="products with a vector", ylabel="estimate")
+    scale = "log" if 0 < 10 * matvecs[0] < matvecs[-1] else "linear"
+    ax.set(xlabel="products with a vector", ylabel="estimate", xscale=scale)
     ax.legend()
     return ax
 

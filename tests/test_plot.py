@@ -34,8 +34,9 @@ def test_convergence_ends_at_the_estimate(estimate, ax):
 
 
 def test_stage_without_a_bound_keeps_the_axes_finite(estimate, ax):
-    plot.convergence(dataclasses.replace(estimate, history=((4, 1.0, np.inf), (8, 2.0, 1.0))), ax)
+    plot.convergence(dataclasses.replace(estimate, history=((4, 1.0, np.inf), (80, 2.0, 1.0))), ax)
     assert_allclose(ax.dataLim.intervaly, [1, 3])
+    assert ax.get_xscale() == "log"
 
 
 def test_exact_result_is_one_point_in_a_new_figure():
