@@ -8,12 +8,11 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from importlib.metadata import version
 from typing import Any, NoReturn
 
 import numpy as np
 
-from . import Estimate, gallery, logdet
+from . import Estimate, __version__, gallery, logdet
 from ._files import check_size, read_matrix
 
 _PROGRAM = "pylops-leja"
@@ -150,7 +149,7 @@ def _number(least: int, *, whole: bool) -> Callable[[str], float]:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog=_PROGRAM, description="Log-determinants with an error bar.")
-    parser.add_argument("--version", action="version", version=f"{_PROGRAM} {version(_PROGRAM)}")
+    parser.add_argument("--version", action="version", version=f"{_PROGRAM} {__version__}")
     command = parser.add_subparsers(dest="command", required=True).add_parser(
         "logdet",
         help="log-determinant of a positive definite matrix",
