@@ -1,0 +1,65 @@
+"""Fit y = rho W y + X beta + noise to 211 Baltimore house prices (Dubin, 1992).
+
+At the best beta and noise level, with e the residual of (I - rho W) y on X, up to a constant
+
+    log p(y) = log det(I - rho W) - n/2 log(e'e).
+
+The row-standardised W = D⁻¹ A is not symmetric, but it is similar to D^(-1/2) A D^(-1/2),
+which is, and which gives the same determinant.
+"""
+
+from importlib.resources import files
+
+import libpysal
+import numpy as np
+import scipy.sparse as sp
+from matplotlib.figure import Figure
+from scipy.optimize import minimize_scalar
+
+from pylops_leja import logdet_curve, plot
+
+RHOS = (-0.5, 0.9)
+FEATURES = ["NROOM", "NBATH", "PATIO", "FIREPL", "AC", "GAR", "AGE", "LOTSZ", "SQFT"]
+
+
+def observe() -> tuple[np.ndarray, np.ndarray, libpysal.weights.W]:
+    """Return the prices, the features and the neighbours, from files that libpysal ships."""
+    folder = files("libpysal") / "examples" / "baltim"
+    table = libpysal.io.open(str(folder / "baltim.dbf"))
+    neighbours = libpysal.io.open(str(folder / "baltim_q.gal"))
+    columns, weights = table.by_col_array(["PRICE", *FEATURES]), neighbours.read()
+    table.close()
+    neighbours.close()
+    return columns[:, 0], columns[:, 1:], weights
+
+
+def main(figure: str = "spatial_autoregression.png") -> float:
+    """Return the maximum-likelihood rho."""
+    y, features, weights = observe()
+    A, X = sp.csr_array(weights.sparse), np.column_stack([np.ones(y.size), features])
+    counts = A.sum(axis=1)
+    root = sp.diags_array(counts**-0.5)
+    curve = logdet_curve(-root @ A @ root, RHOS, atol=0.01, rng=0)
+
+    both = np.column_stack([y, A @ y / counts])
+    own, lagged = (both - X @ np.linalg.lstsq(X, both)[0]).T
+
+    def likelihood(rho: float) -> float:
+        return curve(rho).value - y.size / 2 * np.log(np.sum((own - rho * lagged) ** 2))
+
+    rho = minimize_scalar(lambda rho: -likelihood(rho), bounds=RHOS).x
+    print(f"{y.size} houses: rho = {rho:.4f}")
+
+    canvas = Figure(figsize=(7, 3), layout="constrained")
+    determinant, profile = canvas.subplots(1, 2)
+    plot.curve(curve, determinant).set(xlabel="ρ", title="log det(I - ρW)")
+    grid = np.linspace(*RHOS, 50)
+    profile.plot(grid, np.array([likelihood(t) for t in grid]) - likelihood(rho))
+    profile.axvline(rho, color="k", linestyle=":")
+    profile.set(xlabel="ρ", title="log likelihood ratio")
+    canvas.savefig(figure, dpi=80)
+    return rho
+
+
+if __name__ == "__main__":
+    main()
