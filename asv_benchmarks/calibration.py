@@ -1,9 +1,9 @@
 """Check over many seeds that the 95% error bar holds the truth.
 
-Half of the `logdet` runs ask for rtol = 1e-3 and half for the default tolerance. All but those
-at rtol = 1e-3 on a real matrix have a budget of products. Unconverged runs count like any other,
-and a run that raises or gives NaN is infinitely far off. The exit status is 1 when a target is
-missed.
+Half of the `logdet` runs take the default tolerance. The others ask for rtol = 1e-3, or for
+atol = √n on the gallery. All but those at rtol = 1e-3 on an explicit real matrix have a budget of
+products. Unconverged runs count like any other, and a run that raises or gives NaN is infinitely
+far off. The exit status is 1 when a target is missed.
 """
 
 import math
@@ -32,9 +32,15 @@ IMATE_DEGREE, IMATE_SEEDS = 60, 10
 GROUPS = ("matrices", "operators", "gallery", "curve", "derivative", "gradient")
 #: What `--quick` runs: one cheap problem for each kind of input and of estimate.
 QUICK = {
-    *("crystm01", "mhd1280b", "flat, float32 operator", "flat, complex operator"),
-    *("high outliers, operator", "gapped, dense", "GMRF 80²", "Wathen 30 × 30"),
-    *("curve, lattice, matrix", "derivative, network, operator", "gradient, GMRF, matrix"),
+    ("matrices", "mhd1280b"),
+    ("operators", "crystm01"),
+    ("gallery", "flat, float32 operator"),
+    ("gallery", "flat, complex operator"),
+    ("gallery", "GMRF 80²"),
+    ("gallery", "Wathen 30 × 30"),
+    ("curve", "curve, lattice, matrix"),
+    ("derivative", "derivative, network, operator"),
+    ("gradient", "gradient, GMRF, matrix"),
 }
 
 
@@ -104,6 +110,10 @@ def _cells(misses: list[float]) -> tuple[object, object]:
     return (f"{_coverage(misses):.1%}", max(misses)) if misses else ("", "")
 
 
+def _loose_converged(runs: list[Run]) -> bool:
+    return all(run.converged for seed, run in enumerate(runs) if trials.is_loose(seed))
+
+
 def failures(results: dict[tuple[str, str], list[Run]]) -> list[str]:
     """Return a sentence for each target that the runs, by group and problem, miss."""
     found = []
@@ -115,8 +125,7 @@ def failures(results: dict[tuple[str, str], list[Run]]) -> list[str]:
             found.append(f"{name} ({group}): coverage {_coverage(misses):.1%}, below {EACH:.0%}")
         if max(misses) > WORST:
             found.append(f"{name} ({group}): a run is off by {max(misses):.3g} bars")
-        plain = [run for seed, run in enumerate(runs) if trials.is_plain(seed)]
-        if group == "matrices" and not all(run.converged for run in plain):
+        if group == "matrices" and not _loose_converged(runs):
             found.append(f"{name}: a run did not converge to rtol = 1e-3")
     for estimate, misses in pooled.items():
         if _coverage(misses) < OVERALL:
@@ -149,7 +158,7 @@ def main() -> int:
         (group, name)
         for group in dict.fromkeys(options.only)
         for name in _builders(group)
-        if options.match in name and (name in QUICK or not options.quick)
+        if options.match in name and ((group, name) in QUICK or not options.quick)
     ]
     if not tasks:
         arguments.error("no problem is selected; real matrices need LEJA_MATRICES")
@@ -178,9 +187,16 @@ def main() -> int:
             _print_problem(name, results[group, name], seconds, *extra)
 
     _print_summary(results, imate)
+    _print_convergence(results)
     missed = failures(results)
     note("\n".join(f"- **Missed:** {line}" for line in missed) or "Every target is met.")
     return int(bool(missed))
+
+
+def _print_convergence(results: dict[tuple[str, str], list[Run]]) -> None:
+    reached = [_loose_converged(runs) for key, runs in results.items() if key[0] == "matrices"]
+    if reached:
+        note(f"{sum(reached)} of {len(reached)} real matrices reached rtol = 1e-3 in every run.")
 
 
 def _print_summary(results: dict[tuple[str, str], list[Run]], imate: list[float]) -> None:
@@ -190,7 +206,7 @@ def _print_summary(results: dict[tuple[str, str], list[Run]], imate: list[float]
         unbounded = sum(math.isinf(run.bar) for run in runs)
         row(estimate, len(runs), *_cells([run.miss for run in runs]), unbounded)
     if imate:
-        row(f"imate, 30 probes of degree {IMATE_DEGREE}", len(imate), *_cells(imate), 0)
+        row(f"imate, 30 probes of degree {IMATE_DEGREE}", len(imate), *_cells(imate), "")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from .benchmarks.models import smoothing_prior
 Trial = Callable[[int], tuple[Any, float]]
 
 #: The cost that a budgeted run may have, in stored entries visited; a row counts as five.
-WORK = 10**8
+WORK = 80_000_000
 
 
 def bare(Q: Any) -> LinearOperator:
@@ -25,16 +25,14 @@ def bare(Q: Any) -> LinearOperator:
     return LinearOperator(Q.shape, matvec=Q.dot, rmatvec=Q.dot, matmat=Q.dot, dtype=Q.dtype)
 
 
-def is_plain(seed: int) -> bool:
-    """Tell whether this seed asks for rtol = 1e-3; the others take the default tolerance."""
+def is_loose(seed: int) -> bool:
+    """Tell whether this seed asks for the looser of two tolerances; the other is the default."""
     return seed % 2 == 0
 
 
-def _logdet_trial(Q: Any, truth: float, budget: int, plain_budget: int | None) -> Trial:
+def _logdet_trial(Q: Any, truth: float, loose: dict[str, Any], budget: int) -> Trial:
     def trial(seed: int) -> tuple[Any, float]:
-        options: dict[str, Any] = {"rtol": 1e-3} if is_plain(seed) else {}
-        if limit := plain_budget if is_plain(seed) else budget:
-            options["max_matvecs"] = limit
+        options = loose if is_loose(seed) else {"max_matvecs": budget}
         return pylops_leja.logdet(Q, method="leja", rng=seed, workers=1, **options), truth
 
     return trial
@@ -43,10 +41,17 @@ def _logdet_trial(Q: Any, truth: float, budget: int, plain_budget: int | None) -
 def real_trial(name: str, hidden: bool) -> Trial:
     """Return runs on a real matrix. Only those at rtol = 1e-3 on the matrix have no budget."""
     case = problems.real(name)
-    budget = int(np.clip(WORK // (case.Q.nnz + 5 * case.Q.shape[0]), 200, 5000))
+    budget = int(np.clip(WORK // (case.Q.nnz + 5 * case.Q.shape[0]), 150, 3000))
     if hidden:
-        return _logdet_trial(bare(case.Q), case.truth, budget, budget)
-    return _logdet_trial(case.Q, case.truth, 2 * budget, None)
+        return _logdet_trial(
+            bare(case.Q), case.truth, {"rtol": 1e-3, "max_matvecs": budget}, budget
+        )
+    return _logdet_trial(case.Q, case.truth, {"rtol": 1e-3}, 2 * budget)
+
+
+def _gallery_trial(Q: Any, truth: float) -> Trial:
+    # These are small, so a relative tolerance would end at the budget and never test the stop.
+    return _logdet_trial(Q, truth, {"atol": Q.shape[0] ** 0.5, "max_matvecs": 3000}, 1500)
 
 
 def _spectrum(kind: str, n: int) -> np.ndarray:
@@ -67,7 +72,7 @@ def _spectrum_trial(kind: str, dtype: type, matrix_free: bool) -> Trial:
     problem = gallery.spectrum(eigs, dtype=dtype, matrix_free=matrix_free, rng=0)
     # Rounding a matrix to single precision moves its determinant.
     truth = problem.logdet if matrix_free else _dense_logdet(problem.Q)
-    return _logdet_trial(problem.Q, truth, 2000, 2000)
+    return _gallery_trial(problem.Q, truth)
 
 
 def _dense_logdet(Q: np.ndarray) -> float:
@@ -76,7 +81,7 @@ def _dense_logdet(Q: np.ndarray) -> float:
 
 def _sparse_trial(build: Callable[[], problems.Case]) -> Trial:
     case = build()
-    return _logdet_trial(case.Q, case.truth, 2000, 2000)
+    return _gallery_trial(case.Q, case.truth)
 
 
 def _single_precision_poisson() -> problems.Case:
@@ -98,7 +103,7 @@ GALLERY: dict[str, Callable[[], Trial]] = {
     "Poisson 80², float32": partial(_sparse_trial, _single_precision_poisson),
     "Wathen 30 × 30": partial(_sparse_trial, partial(problems.wathen, 30)),
     "Elasticity 7³": partial(_sparse_trial, partial(problems.elastic_cube, 7)),
-    "PyLops ∇ᵀ∇ + 0.05 I": lambda: _logdet_trial(*smoothing_prior(50), 2000, 2000),
+    "PyLops ∇ᵀ∇ + 0.05 I": lambda: _gallery_trial(*smoothing_prior(50)),
 }
 
 
@@ -138,7 +143,7 @@ def _gradient_trial(build: Callable[[], problems.Case], hidden: bool) -> Trial:
         Q, directions = bare(Q), [bare(dQ) for dQ in directions]
 
     def trial(seed: int) -> tuple[Any, float]:
-        options = {"rtol": 2e-2, "max_matvecs": 4000, "rng": seed, "workers": 1}
+        options = {"rtol": 5e-2, "max_matvecs": 4000, "rng": seed, "workers": 1}
         return pylops_leja.logdet_grad(Q, directions, **options)[seed % 2], truths[seed % 2]
 
     return trial

@@ -20,6 +20,7 @@ from ..harness import THREADS, note, row, table, timed
 
 SHIFT = 0.05
 RESTART = 20
+TOL = 1e-8
 
 _Action = Callable[[], np.ndarray]
 
@@ -36,7 +37,7 @@ def against_krylov(quick: bool) -> None:
     def error(y: np.ndarray) -> float:
         return float(np.linalg.norm(y.ravel() - truth) / np.linalg.norm(v))
 
-    build = timed(lambda _: pylops_leja.LejaLogOperator(Q, tol=1e-8, workers=THREADS))
+    build = timed(lambda _: pylops_leja.LejaLogOperator(Q, tol=TOL, workers=THREADS))
     L = build.results[0]
     ours = timed(lambda _: L @ v, repeats=15)
     target = error(ours.results[0])
@@ -44,8 +45,8 @@ def against_krylov(quick: bool) -> None:
         f"log(Q)v on Poisson {side}² + {SHIFT} I",
         *("method", "products", "error / ‖v‖", "time (s)", "our speed-up"),
     )
-    row("`L @ v`, tol = 1e-8", L.degree, target, ours.seconds, "")
-    for name, steps, action in _tuned_peers(Q, v, lambda y: error(y) <= target):
+    row(f"`L @ v`, tol = {TOL}", L.degree, target, ours.seconds, "")
+    for name, steps, action in _tuned_peers(Q, v, error, target):
         peer = timed(lambda _, action=action: action(), repeats=3)
         row(name, steps, error(peer.results[0]), peer.seconds, peer.seconds / ours.seconds)
     note(
@@ -55,8 +56,11 @@ def against_krylov(quick: bool) -> None:
 
 
 def _tuned_peers(
-    Q: Any, v: np.ndarray, accurate: Callable[[np.ndarray], bool]
+    Q: Any, v: np.ndarray, error: Callable[[np.ndarray], float], target: float
 ) -> Iterator[tuple[str, int, _Action]]:
+    def accurate(y: np.ndarray) -> bool:
+        return error(y) <= target
+
     def krylov(log: Callable[..., np.ndarray], steps: int, cycles: int) -> _Action:
         options = {"restart_every_m": steps, "max_restarts": cycles, "rtol": 0.0}
         return partial(funm_multiply_krylov, log, Q, v, assume_a="hermitian", **options)
@@ -74,6 +78,9 @@ def _tuned_peers(
         steps += 1
     yield "primate, CSC matrix", steps, primate(sp.csc_array(Q), steps)
     yield "primate, operator", steps, primate(aslinearoperator(Q), steps)
+    # Our true error is well below `tol`, so also show a peer that only just meets it.
+    steps = _fewest(lambda m: error(krylov(_symmetric_log, m, 1)()) <= TOL, start=64)
+    yield "`funm_multiply_krylov`, only to tol", steps, krylov(_symmetric_log, steps, 1)
 
 
 def _symmetric_log(H: np.ndarray) -> np.ndarray:

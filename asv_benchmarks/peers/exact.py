@@ -37,6 +37,8 @@ def routes(quick: bool) -> None:
         *("problem", "atol", "leja (s)", "cholesky (s)", "CHOLMOD (s)", "fastest", "auto (s)"),
         *("auto took", "auto held", "auto / our better route"),
     )
+    # Load the compiled code once here, so that no child spends its time limit on that.
+    logdet_call(problems.wathen(60).Q, "cholesky")(0)
     for case in chain(problems.generated(quick), problems.large_real(quick)):
         bar = tune_imate(case.Q, case.truth).half_width
         interpolated = {atol: time_logdet(case.Q, atol=atol) for atol in (bar, bar / 10)}
