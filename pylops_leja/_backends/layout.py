@@ -46,7 +46,7 @@ class Layout:
 
     def largest(self, block: Block) -> Block:
         """Return the largest magnitude in each column. NaN wins."""
-        return np.max(self.gather(np.abs(block).max(axis=0, initial=0.0)), axis=0)
+        return np.max(self.gather(np.abs(block).max(axis=0, initial=0.0)), axis=0).astype(float)
 
     def dots(self, left: Block, right: Block) -> Block:
         """Return the inner products of matching columns."""

@@ -20,7 +20,7 @@ from .measure import Measure
 from .sample import Sample
 
 #: Sampling half-widths are this much wider, because work stops when they happen to look small.
-_STOPPING = 1.08
+_STOPPING = 1.17
 
 
 class Figures(NamedTuple):
@@ -66,7 +66,7 @@ class Assessment:
             self._exact = self._project(exact, self.exact_degree)
 
     def _project(self, moments: Floats, degree: int) -> Floats:
-        return self.measure.jacobi.project(moments, self.measure.frame.interval, degree)
+        return self.measure.jacobi.project(moments, self.measure.interval, degree)
 
     @staticmethod
     def degree_limit(steps: float) -> int:

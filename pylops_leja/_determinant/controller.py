@@ -97,7 +97,7 @@ class Controller:
 
     def _outcome(self, history: list[tuple[int, float, float]], advice: str) -> Outcome:
         run = self._run
-        result = run.result or Result((run.pilot,))
+        result = run.result or Result(run.frame, (run.pilot,))
         return Outcome(result, run.offset, self._name, tuple(history), advice)
 
     def _try_preconditioners(self, seconds: float) -> bool:
@@ -164,12 +164,13 @@ def _has_outliers(run: Run) -> bool:
 
 def _advice(run: Run) -> str:
     planner = run.planner
-    if planner.cheapest(run.tolerance) is not None:
+    if run.steps < 4 or planner.cheapest(run.tolerance) is not None:
         return budget_advice(run.backend)
     if run.goal.degree is not None:
         return f"degree={run.goal.degree} is too low. Raise it, or leave it out"
-    if planner.rounding > run.tolerance / 4:
-        return "rounding in the products allows no better. Loosen the tolerance"
+    if planner.rounding > run.tolerance / 4 or run.max_steps < MAX_STEPS:
+        single = ", or compute in float64" if run.backend.eps > 1e-8 else ""
+        return f"rounding in the products allows no better. Loosen the tolerance{single}"
     if not run.reading.leja:
         return "the range of t comes too close to a singular matrix. Narrow it"
     low, high = run.pilot.measure.jacobi.ends

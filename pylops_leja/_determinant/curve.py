@@ -16,12 +16,13 @@ from .._interpolation.newton import Interval
 from .._intervals.ritz import ritz_values
 from .._intervals.strategies import Resolved
 from . import fixed
+from .assessment import Assessment
 from .controller import Controller
 from .frame import Frame
 from .goal import Goal
 from .integrands import LogFamily
 from .logdet import reject_logarithm
-from .result import Reading, Result
+from .result import Reading
 from .run import OutOfBudget, Run
 
 #: Values of t evaluated at a time, which bounds the memory of long arrays.
@@ -46,9 +47,9 @@ class Curve:
     __module__ = "pylops_leja"
 
     def __init__(
-        self, result: Result, t_range: tuple[float, float], shift: bool, summary: Estimate
+        self, assessment: Assessment, t_range: tuple[float, float], shift: bool, summary: Estimate
     ) -> None:
-        self._result, self._shift, self._summary = result, shift, summary
+        self._assessment, self._shift, self._summary = assessment, shift, summary
         self.t_range, self.matvecs, self.converged = t_range, summary.matvecs, summary.converged
 
     def __call__(self, t: Any) -> Estimate:
@@ -77,7 +78,9 @@ class Curve:
         value, error = np.empty(points.size), np.empty(points.size)
         for start in range(0, points.size, _CHUNK):
             part = slice(start, start + _CHUNK)
-            figures = self._result.figures(LogFamily(points.flat[part], self._shift, derivative))
+            figures = self._assessment.figures(
+                LogFamily(points.flat[part], self._shift, derivative)
+            )
             value[part] = figures.value
             error[part] = figures.spread + figures.rounding + np.maximum(*figures[2:4])
         if not points.ndim:
@@ -179,7 +182,7 @@ def logdet_curve(
         trace=result.trace,
         backend=backend.name,
     )
-    return Curve(result, t_range, bool(shift), goal.judge(summary, advice))
+    return Curve(result.parts[0], t_range, bool(shift), goal.judge(summary, advice))
 
 
 def _domain(t_range: tuple[float, float], shift: bool) -> Interval:

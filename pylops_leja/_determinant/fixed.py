@@ -40,7 +40,7 @@ def estimate(
         try:
             if goal.degree is None:
                 return _with_free_degree(frame, goal, f, reading, offset)
-            return _sample(frame, goal, math.ceil(goal.degree / 2), None)
+            return _sample(frame, goal, goal.steps, None)
         except Escaped as escape:
             frame = frame.widened(escape.vector)
 
@@ -64,7 +64,9 @@ def _sample(frame: Frame, goal: Goal, steps: int, lowest: float | None) -> Resul
         return hutchpp_result(frame, steps, rank, draws, shift, goal.seed, goal.confidence)
     probes, draws = fixed_probes(backend, goal)
     traces = goal.trace != "hutchinson" and not goal.frozen
-    return Result((Assessment(frame, take(frame, probes, steps, draws), goal.confidence, traces),))
+    return Result(
+        frame, (Assessment(frame, take(frame, probes, steps, draws), goal.confidence, traces),)
+    )
 
 
 def _with_free_degree(
@@ -80,7 +82,7 @@ def _with_free_degree(
         while True:
             run.verify()
             figures = run.pilot.figures(f)
-            truncation = reading.least_truncation(Result((run.pilot,)), figures).max()
+            truncation = reading.least_truncation(Result(run.frame, (run.pilot,)), figures).max()
             spread = figures.spread.max() * math.sqrt(run.pilot.top.draws / count)
             target = _target(goal, min(spread, expected), offset + figures.value, figures.rounding)
             affordable = meter.remaining // (_columns(goal) + run.pilot.top.draws)
@@ -93,7 +95,7 @@ def _with_free_degree(
         steps = int(min(run.steps, meter.remaining // _columns(goal)))
         if result is not None and steps <= result.steps:
             return result
-        result = _sample(run.frame, goal, max(1, steps), run.pilot.measure.jacobi.ends.low)
+        result = _sample(run.frame, goal, max(1, steps), run.pilot.measure.lowest)
         figures = result.figures(f)
         expected = float(figures.spread.max())
         target = _target(goal, expected, offset + figures.value, figures.rounding)

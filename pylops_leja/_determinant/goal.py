@@ -68,6 +68,11 @@ class Goal:
         return self.n_probes is not None and self.degree is not None
 
     @property
+    def steps(self) -> int:
+        """The products that a fixed degree takes for each probe. An error bar needs three."""
+        return max(3, math.ceil((self.degree or 0) / 2))
+
+    @property
     def binding(self) -> bool:
         """Whether missing the tolerance is a failure."""
         return self.stated or (self.n_probes is None and self.degree is None)

@@ -36,13 +36,15 @@ class Measure:
     """Gauss and Radau rules for the mean of a sample."""
 
     def __init__(self, frame: Frame, sample: Sample, confidence: float) -> None:
-        self.frame, self.mass, self.steps = frame, float(sample.mean[0]), sample.steps
+        # Nothing here keeps the operator alive, since a curve holds on to its measure.
+        self.interval, self._eps = frame.interval, frame.backend.eps
+        self.mass, self.steps = float(sample.mean[0]), sample.steps
         self.jacobi, self._floor_share = _regularised(frame, sample.mean)
         self.gauss = self.jacobi.gauss
         self._ends = []
         for side in (0, 1):
             if np.isfinite(frame.domain[side]):
-                node = self._node(side)
+                node = self._node(frame, side)
                 masses = self.jacobi.mass_beyond(node)
                 caution = 1.0
                 if sample.probes.name != "exact":
@@ -50,9 +52,9 @@ class Measure:
                     caution += 2 / (sample.draws * weight)
                 self._ends.append(_End(self.jacobi.radau(node), masses, caution))
 
-    def _node(self, side: int) -> float:
+    def _node(self, frame: Frame, side: int) -> float:
         """Return the certain end of the spectrum, or failing that a prudent one."""
-        frame, outward = self.frame, 2 * side - 1
+        outward = 2 * side - 1
         guess = self.jacobi.floor(frame.domain[side], EPS)
         ritz = self.jacobi.ends[side]
         # A node on top of a converged Ritz value would make the rule ill-conditioned.
@@ -60,8 +62,14 @@ class Measure:
         useful = 0.005 * abs(guess - ritz) < outward * (certain - ritz) < abs(guess - ritz)
         return certain if useful else guess
 
+    @property
+    def lowest(self) -> float:
+        """The lowest node that stands for an eigenvalue, and not for the regularisation."""
+        nodes, weights = self.gauss
+        return float(nodes[np.argmax(np.cumsum(weights) > min(0.01, self.mass / 2))])
+
     def bracket(self, f: Integrand) -> Bracket:
-        interval, (nodes, weights) = self.frame.interval, self.gauss
+        interval, (nodes, weights) = self.interval, self.gauss
         values = f(nodes)
         value = values @ weights
         shifts = [
@@ -71,13 +79,9 @@ class Measure:
         floor = f(interval.centre + interval.gamma * chebyshev_points(self.steps + 1))
         added = self._floor_share * self.mass
         rounding = (
-            added * min(1, 16 / self.steps) * floor.std(axis=1)
+            added * min(1, 6 / self.steps) * floor.std(axis=1)
             + 8 * EPS * np.abs(values) @ weights
-            + 4
-            * self.frame.backend.eps
-            * max(map(abs, interval))
-            * np.abs(f.slope(nodes))
-            @ weights
+            + 4 * self._eps * max(map(abs, interval)) * np.abs(f.slope(nodes)) @ weights
         )
         value = value - added * floor.mean(axis=1)
         return Bracket(value, -np.min(shifts, axis=0), np.max(shifts, axis=0), rounding)
@@ -119,7 +123,7 @@ def _regularised(frame: Frame, moments: Floats) -> tuple[Jacobi, float]:
             if clear and (frame.given is None or frame.holds(jacobi.ends, margin)):
                 return jacobi, share
             # Noise gives way to a larger share; an eigenvalue that is really there does not.
-            if (strikes := strikes + 1) >= 3:
+            if (strikes := strikes + 1) >= 5:
                 frame.check(jacobi.ends, 32 * frame.backend.eps * size)
-        share *= 10
+        share *= 4
     raise ValueError("the products are inconsistent: Q is not a fixed Hermitian linear map")

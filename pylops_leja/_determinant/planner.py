@@ -10,6 +10,7 @@ import numpy as np
 
 from .._interpolation.points import Floats
 from .assessment import Assessment, Figures
+from .frame import Frame
 from .reach import Reach, Tried
 
 #: Filling a block of probes costs about as much as this many steps.
@@ -51,6 +52,7 @@ class Planner:
 
     def __init__(
         self,
+        frame: Frame,
         pilot: Assessment,
         c: Floats,
         figures: Figures,
@@ -62,7 +64,7 @@ class Planner:
         self._pilot, self._c, self._kinds, self._seen = pilot, c[None], kinds, experience
         self._spread, self.rounding = float(figures.spread), float(figures.rounding)
         self._truncation, self._max_steps = truncation, max_steps
-        self._backend, self._steps = pilot.measure.frame.backend, pilot.top.steps
+        self._frame, self._backend, self._steps = frame, frame.backend, pilot.top.steps
         self._spreads: dict[int, tuple[float, float]] = {}
 
     def within(self, tolerance: float, error: float, budget: float) -> Plan | None:
@@ -76,7 +78,7 @@ class Planner:
 
     def hopeless(self, tolerance: float) -> bool:
         """Whether the degree that the tolerance needs is far out of reach."""
-        low, high = self._pilot.measure.frame.bounds.low, self._pilot.measure.frame.interval.high
+        low, high = self._frame.bounds.low, self._frame.interval.high
         if self._steps < 256 or high < low * self._max_steps**2:
             return False
         factor = self._truncation / max(tolerance, 2 * self.rounding)
@@ -85,7 +87,7 @@ class Planner:
     def cheapest(self, tolerance: float) -> Plan | None:
         """Try several splits of the tolerance between truncation and sampling."""
         room = tolerance - self.rounding
-        if not room > 0:
+        if not room > 0 or math.isinf(self._spread):
             return None
         plans: list[Plan] = []
         shares = {0.1, 0.25, 0.5, 0.75, self._truncation / room, 0.97 - self._spread / room}
@@ -154,7 +156,7 @@ class Planner:
     ) -> Iterator[Plan]:
         """Yield plans for a new base whose half-width is `spread`."""
         growth, each = self._growth(likely), degree / 2 + _FILL
-        counts = _COLOURS[_COLOURS <= self._backend.n // 4]
+        counts = _COLOURS[self._backend.n // 4 >= _COLOURS]
         may_colour = "probing" in self._kinds and len(counts) > 0
         draws = max(self._pilot.top.draws, math.ceil(1.05 * (plain / spread) ** 2))
         # As many coloured probes are never worse than plain ones.
@@ -208,7 +210,7 @@ class Planner:
             # A sketch captures about half as many eigenvectors as it has columns.
             left = np.clip(np.cumsum(weights[order]) - size / 2, 0, weights[order])
             squares = float(left @ (logs[order] - np.average(logs[order], weights=left)) ** 2)
-            draws = 8 * math.ceil(max(1.0, 10 * squares / spread**2 / 8))
+            draws = 8 * math.ceil(np.clip(10 * squares / (spread**2 + 1e-200) / 8, 1, 1e18))
             cost = growth + (3 * size + draws) * each
             yield Plan(cost, steps, "hutch++", 0, size, min(draws, 64))
             size *= 2

@@ -20,13 +20,10 @@ from .sample import take
 class Result:
     """The sum of independent parts: two for Hutch++, else one. The last is the sampled one."""
 
+    frame: Frame
     parts: tuple[Assessment, ...]
     #: log σ of Hutch++, which works on log(Q / σ) and adds n log σ.
     shift: float = 0.0
-
-    @property
-    def frame(self) -> Frame:
-        return self.parts[0].measure.frame
 
     @property
     def steps(self) -> int:
@@ -53,8 +50,11 @@ class Result:
         can resolve, near high / degree².
         """
         frame = self.frame
-        lowest = min(part.measure.jacobi.ends.low for part in self.parts)
-        low, high = frame.given or (lowest, frame.interval.high)
+        low, high = frame.given or frame.interval
+        if frame.given is None:
+            # Coarse steps keep the rounding noise of the nodes out of the polynomial.
+            lowest = min(part.measure.lowest for part in self.parts)
+            low = high * 2 ** (np.floor(4 * np.log2(min(lowest / high, 1))) / 4)
         interval = Interval(max(low, high / (degree + 1) ** 2), high).padded()
         return log_interpolant(interval, degree, scheme=scheme)
 
@@ -82,7 +82,9 @@ def hutchpp_result(
         take(frame, Basis(basis), steps, 1),
         take(frame, Projected(backend, (seed, 8), basis), steps, draws),
     )
-    return Result(tuple(Assessment(frame, s, confidence, shift=shift) for s in samples), shift)
+    return Result(
+        frame, tuple(Assessment(frame, s, confidence, shift=shift) for s in samples), shift
+    )
 
 
 @dataclass(frozen=True)

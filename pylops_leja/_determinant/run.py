@@ -40,7 +40,7 @@ class Run:
         self.frame, self.goal, self.f, self.reading, self.offset = frame, goal, f, reading, offset
         self.backend = frame.backend
         self.kinds = _kinds(goal.trace, self.backend.n, reading.leja)
-        self.max_steps = MAX_STEPS if goal.degree is None else math.ceil(goal.degree / 2)
+        self.max_steps = MAX_STEPS if goal.degree is None else goal.steps
         self.steps = min(steps, self.max_steps) if goal.degree is None else self.max_steps
         #: The best result so far that the `trace` option admits, with its value and error.
         self.result: Result | None = None
@@ -76,7 +76,7 @@ class Run:
             self._pilot = Pilot(self.frame, Signs(self.backend, (self.goal.seed, 9)), width)
             self._base: Sample | None = None
             self._alone: Result | None = None
-            self._seen = Experience()
+            self._seen, self._narrowest = Experience(), (0, math.inf)
             try:
                 return self._assess(self._pilot.sample(self.steps))
             except Escaped as escape:
@@ -92,11 +92,16 @@ class Run:
         if self._base is not None and 2 * self._base.steps < self.steps:
             self.pilot = self.pilot.with_base(self._base)
         admitted = "pilot" in self.kinds or self.pilot.base is not None
-        figures, truncation = self._judge(Result((self.pilot,)), admitted)
+        figures, truncation = self._judge(Result(self.frame, (self.pilot,)), admitted)
         worst = int(np.argmax(figures.spread + truncation))
         self._figures = Figures(*(part[worst] for part in figures))
         self._c, self._truncation = self.pilot.coefficients(self.f)[worst], truncation[worst]
         self.pilot_error = self._figures.spread + self._figures.rounding + self._truncation
+        steps, least = self._narrowest
+        if self._truncation + self._figures.rounding < least:
+            self._narrowest = self.steps, self._truncation + self._figures.rounding
+        elif self.steps >= 1.5 * steps and self.frame.bounds.low > self.frame.domain.low:
+            self.max_steps = self.steps  # Only rounding can keep a certain bracket from closing.
 
     def _judge(self, result: Result, admitted: bool = True) -> tuple[Figures, np.ndarray]:
         figures = result.figures(self.f)
@@ -117,6 +122,7 @@ class Run:
     @property
     def planner(self) -> Planner:
         return Planner(
+            self.frame,
             self.pilot,
             self._c,
             self._figures,
@@ -193,7 +199,7 @@ class Run:
         frame, confidence, last = self.frame, self.goal.confidence, self._alone
         if plan.kind == "exact":
             sample = take(frame, Units(self.backend), self.steps, 1)
-            self._alone = Result((Assessment(frame, sample, confidence),))
+            self._alone = Result(self.frame, (Assessment(frame, sample, confidence),))
         elif (
             last and self._seen.alone and self._seen.alone[:3] == (plan.kind, self.steps, plan.size)
         ):

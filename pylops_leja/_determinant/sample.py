@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._backends import Block
 from .._backends.recurrence import Recurrence
 from .._interpolation.chebyshev import from_doubled_newton
 from .._interpolation.points import Floats
@@ -48,6 +49,20 @@ def take(frame: Frame, probes: Probes, steps: int, draws: int) -> Sample:
     return Sample(probes, _moments(frame, probes, steps, range(draws)))
 
 
+def _begin(
+    frame: Frame, probes: Probes, first: int, w: Block, spare: Block
+) -> tuple[Recurrence, Floats | float]:
+    """Start the recurrence on a block of probes. Also return the weights of their moments."""
+    backend, squares = frame.backend, probes.fill(w, first)
+    if backend.eps < 1e-8:
+        return Recurrence(backend, frame.interval, w, spare, squares), 1.0
+    # A single-precision stencil rounds alike in every row of a vector of signs, and such errors add
+    # up. Disturbing the last bits makes them cancel.
+    w *= 1 + 2e-4 * backend.layout.uniform((14, first), w.shape[1])
+    recurrence = Recurrence(backend, frame.interval, w, spare)
+    return recurrence, squares / np.maximum(recurrence.moments[0], 1e-300)
+
+
 def _moments(frame: Frame, probes: Probes, steps: int, draws: range) -> Floats:
     backend = frame.backend
     groups = 1 if probes.name == "exact" else min(probes.size, _GROUPS)
@@ -56,8 +71,9 @@ def _moments(frame: Frame, probes: Probes, steps: int, draws: range) -> Floats:
     for columns in backend.batches(len(draws) * probes.size):
         if w.shape[1] != (width := columns.stop - columns.start):
             w, spare = backend.empty(width), backend.empty(width)
-        squares = probes.fill(w, draws.start * probes.size + columns.start)
-        found = Recurrence(backend, frame.interval, w, spare, squares).advance(steps)
+        first = draws.start * probes.size + columns.start
+        recurrence, weights = _begin(frame, probes, first, w, spare)
+        found = recurrence.advance(steps) * weights
         draw, member = np.divmod(np.arange(columns.start, columns.stop), probes.size)
         np.add.at(moments, (draw, member % groups), found.T)
     return from_doubled_newton(np.moveaxis(moments, 2, 0))
@@ -68,10 +84,9 @@ class Pilot:
 
     def __init__(self, frame: Frame, probes: Probes, draws: int) -> None:
         self.probes, self.draws = probes, draws
-        w = frame.backend.empty(draws)
-        squares = probes.fill(w, 0)
-        self._recurrence = Recurrence(frame.backend, frame.interval, w, squares=squares)
+        blocks = frame.backend.empty(draws), frame.backend.empty(draws)
+        self._recurrence, self._weights = _begin(frame, probes, 0, *blocks)
 
     def sample(self, steps: int) -> Sample:
-        moments = from_doubled_newton(self._recurrence.advance(steps))
+        moments = from_doubled_newton(self._recurrence.advance(steps) * self._weights)
         return Sample(self.probes, moments[:, :, None])

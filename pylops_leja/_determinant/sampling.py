@@ -108,7 +108,7 @@ def refine(
         )
         if goal.n_probes is not None or (spread <= room).all():
             return current, history
-        ratio = min(float((spread / np.maximum(room, 1e-8 * spread + 1e-300)).max()), 1e8)
+        ratio = float((np.minimum(spread, 1e8 * room + 1e-300) / (room + 1e-308)).max())
         size, affordable = current.probes.size, backend.meter.remaining // forms.cost
         draws = max(current.draws + math.ceil(8 / size), math.ceil(1.1 * current.draws * ratio**2))
         columns = (draws - current.draws) * size

@@ -55,9 +55,11 @@ class Action:
         given: bool,
         tol: float,
         degree: int | None = None,
+        final: Builder | None = None,
     ) -> None:
+        """`final`, if given, computes the coefficients once `build` has found the degree."""
         self.backend, self.tol = backend, tol
-        self._build, self._given = build, given
+        self._build, self._final, self._given = build, final or build, given
         self._stated, self._degree = interval, degree
         self.polynomial = self._fit(interval)
 
@@ -76,15 +78,14 @@ class Action:
         # missed. Any that lie deeper still make the vectors grow.
         floor = min(interval.low, max(self.backend.bounds.low, interval.low / 30))
         if self._degree is not None:
-            return self._build(interval, self._degree, floor)
+            return self._final(interval, self._degree, floor)
         scale = abs(self._build(interval, 1, floor).coefficients[1])
         degree = expected_degree(interval, self.tol / scale)
         while degree <= MAX_DEGREE:
             degree = 1.5 * degree + 8
             trial = self._build(interval, int(min(degree, MAX_DEGREE)), floor)
             if len(enough := np.flatnonzero(trial.errors <= self.tol)):
-                cut = slice(enough[0] + 1)
-                return Interpolant(interval, trial.coefficients[cut], trial.remainders[cut])
+                return self._final(interval, int(enough[0]), floor)
         raise _ill_conditioned(interval.high / interval.low)
 
     def __call__(self, x: Block, adaptive: bool = False) -> Block:

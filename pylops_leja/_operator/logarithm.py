@@ -34,8 +34,8 @@ class Logarithm:
         # Rounding in a product moves log λmin by up to eps κ, and the result is rounded too.
         products = backend.eps * (condition / 4 + 4 * np.sqrt(condition) + largest_log)
         reachable = products + np.finfo(backend.precision).eps / 2 * largest_log
-        build = partial(log_interpolant, scheme=scheme)
-        self._action = Action(backend, build, found, given, max(tol, products / 100))
+        final, aim = partial(log_interpolant, scheme=scheme), max(tol, products / 100)
+        self._action = Action(backend, log_interpolant, found, given, aim, final=final)
         if tol < reachable:
             rounded = "float32" if backend.data_eps > 1e-10 else "float64"
             warn_unconverged(

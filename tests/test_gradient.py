@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import check_grad
+from truth import Bare, dense, holds, rotated
+
+from pylops_leja import ConvergenceWarning, NotPositiveDefiniteError, gallery, logdet, logdet_grad
+
+W = gallery.lattice((16, 16))
+D = sp.diags_array(np.linspace(0.5, 2, 256))
+Q = sp.csr_array(D + gallery.poisson((16, 16)).Q)
+
+
+def exact(Q, dQ):
+    return np.trace(np.linalg.solve(dense(Q), dense(dQ))).real
+
+
+@pytest.mark.parametrize("wrap", [sp.csr_array, dense, Bare])
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({}, {"rtol": 1e-2}, {"atol": 1e-6}, {"trace": "probing"}, {"trace": "hutchinson"}),
+        *({"n_probes": 10}, {"degree": 3}, {"n_probes": 10, "degree": 20}, {"interval": (0.4, 11)}),
+        *({"preconditioner": None}, {"preconditioner": "jacobi"}, {"preconditioner": "deflation"}),
+    ],
+    ids=str,
+)
+def test_against_dense_solves(wrap, options):
+    found = logdet_grad(wrap(Q), [wrap(W), wrap(D), wrap(Q)], **options, rng=0)
+    for estimate, dQ in zip(found, (W, D, Q), strict=True):
+        assert estimate.converged and holds(estimate, exact(Q, dQ))
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_units_do_not_matter(scale):
+    plain, scaled = (logdet_grad(c * Q, [W], rng=0)[0] for c in (1, scale))
+    assert scaled.value * scale == pytest.approx(plain.value)
+
+
+def test_complex():
+    A = rotated(np.linspace(1, 9, 90), dtype=complex)
+    dA = rotated(np.linspace(-1, 3, 90), 1, complex)
+    for options in ({}, {"n_probes": 20, "degree": 30}, {"preconditioner": "fsai"}):
+        assert holds(logdet_grad(A, [dA], **options, rng=0)[0], exact(A, dA))
+        assert holds(logdet_grad(A.real, [dA], **options, rng=0)[0], exact(A.real, dA))
+
+
+def test_solves_are_shared():
+    one, three = Bare(Q), Bare(Q)
+    logdet_grad(one, [D], n_probes=16, rng=0)
+    found = logdet_grad(three, [D, 2 * D, 3 * D], n_probes=16, rng=0)
+    assert found[0].matvecs == three.count == one.count
+
+
+@pytest.mark.parametrize("wrap", [sp.csr_array, Bare])
+@pytest.mark.parametrize("trace", ["auto", "probing"])
+@pytest.mark.parametrize(("interval", "degree"), [((0.1, 12), 8), ((0.1, 12), 41), (None, 60)])
+def test_frozen_objective_passes_check_grad(wrap, trace, interval, degree):
+    frozen = {"n_probes": 8, "degree": degree, "rng": 7, "trace": trace, "interval": interval}
+
+    def matrix(theta):
+        return wrap(Q + theta[0] * W + theta[1] ** 2 * D)
+
+    def objective(theta):
+        return logdet(matrix(theta), **frozen).value
+
+    def gradient(theta):
+        return [g.value for g in logdet_grad(matrix(theta), [W, 2 * theta[1] * D], **frozen)]
+
+    theta = np.array([0.1, 0.5])
+    assert check_grad(objective, gradient, theta) < 1e-5 * np.linalg.norm(gradient(theta))
+
+
+def test_zero_gradients():
+    assert holds(logdet_grad(sp.eye_array(256), [W], rng=0)[0], 0)
+    assert logdet_grad(Q, [0 * W], rtol=1e-2, rng=0)[0].value == 0
+    assert logdet_grad(Q, []) == []
+
+
+@pytest.mark.parametrize("budget", [10, 60, 500])
+def test_budget(budget):
+    with pytest.warns(ConvergenceWarning, match="max_matvecs"):
+        (found,) = logdet_grad(Bare(Q), [W], atol=1e-3, max_matvecs=budget, rng=0)
+    assert not found.converged and found.matvecs <= budget
+    assert found.error == np.inf or holds(found, exact(Q, W))
+
+
+def test_bad_input():
+    with pytest.raises(TypeError, match=r"\[dQ\]"):
+        logdet_grad(Q, W)
+    with pytest.raises(ValueError, match="rows"):
+        logdet_grad(Q, [np.eye(3)])
+    with pytest.raises(ValueError, match="NaN"):
+        logdet_grad(Q, [W * np.nan])
+    with pytest.raises(NotPositiveDefiniteError):
+        logdet_grad(Q - 2 * sp.eye_array(256), [W])
