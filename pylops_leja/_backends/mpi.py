@@ -84,10 +84,11 @@ class MPILayout(Layout):
             self._failure = None
         for rank, error in enumerate(errors):
             if error is not None:
+                cause = own
                 if own is not None and rank == self.rank and type(own) is type(error):
-                    error = own  # The original has the traceback.
+                    error, cause = own, own.__cause__  # The original has the traceback.
                 error.add_note(f"It was raised on rank {rank} of {self.processes}.")
-                raise error from (error.__cause__ if error is own else own)
+                raise error from cause
         return list(items)
 
     def sum(self, values: Block) -> Block:
