@@ -172,7 +172,7 @@ def test_scipy_functions():
 
 
 def test_trace_is_the_log_determinant(stencil):
-    Q, L, log = stencil
+    _, L, log = stencil
     assert L.trace() == L.trace(method="explicit") == pytest.approx(np.trace(log))
     assert L.trace(neval=63, method="hutch++") == pytest.approx(np.trace(log), rel=0.1)
     assert LejaLogOperator(pylops.MatrixMult(3 * np.eye(2))).trace() == pytest.approx(np.log(9))

@@ -204,6 +204,24 @@ def test_outliers_that_the_first_steps_miss(outlier):
     assert holds(r, np.log(eigenvalues).sum(), 1)
 
 
+@pytest.mark.parametrize("degree", [6, 10, 16, 24, 40, 80])
+@pytest.mark.parametrize("hidden", [5, 40, 300])
+@pytest.mark.parametrize("shape", [(70, 70), (17, 17, 17)])
+def test_cluster_far_below_the_rest_is_inside_the_bar(degree, hidden, shape):
+    ends = [4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2 for n in shape]
+    eigenvalues = np.r_[np.full(hidden, 1e-9), sum(np.meshgrid(*ends)).ravel()]
+    r = logdet(Bare(sp.diags_array(eigenvalues)), n_probes=8, degree=degree, rng=0)
+    assert holds(r, np.log(eigenvalues).sum(), 1)
+
+
+@pytest.mark.parametrize("options", [{"atol": 500}, {"n_probes": 8}, {"method": "slq", "atol": 99}])
+def test_operator_with_unit_rows_for_boundary_conditions_is_scaled(options):
+    Q, truth = unpack(gallery.poisson((60, 60), shift=0.1))
+    operator = Bare(sp.block_diag([1e10 * Q, sp.eye_array(60)], "csr"))
+    r = logdet(operator, **{"method": "leja", **options}, rng=0)
+    assert r.preconditioner == "jacobi" and holds(r, truth + 3600 * np.log(1e10))
+
+
 @pytest.mark.parametrize("wrap", [np.asarray, sp.csr_array, Bare])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_own_preconditioner(wrap, dtype):

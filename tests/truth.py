@@ -59,7 +59,7 @@ def path_laplacian(n):
 
 
 def holds(estimate, truth, bars=2.0):
-    """Whether the truth is within `bars` error bars. A 95% bar misses twice its width very rarely."""
+    """Whether the truth is within `bars` error bars. Misses of two 95% bars are very rare."""
     return abs(estimate.value - truth) <= bars * estimate.error + 1e-13 * abs(truth)
 
 

@@ -27,6 +27,8 @@ class Backend:
     dims: tuple[int, ...] = ()
     #: A sparse matrix whose pattern tells which unknowns are neighbours, if one is known.
     graph: Any = None
+    #: Whether products have shown rows far shorter than the others.
+    uneven = False
     order: Literal["C", "F"] = "F"
     widest = 8
     workers = 1

@@ -72,6 +72,7 @@ def check_positive_definite(backend: Backend) -> None:
         typical = np.abs(products).sum(axis=1, keepdims=True)
         overall = layout.largest(np.hstack([sums, typical]))
         every_row = all(layout.gather(bool((sums <= np.sqrt(eps) * typical).all())))
+        backend.uneven = any(layout.gather(bool((typical < 1e-6 * overall[1]).any())))
         singular = every_row and overall[0] <= 8 * eps * overall[1]
     if singular:
         raise NotPositiveDefiniteError(

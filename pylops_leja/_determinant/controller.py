@@ -35,16 +35,21 @@ class Outcome(NamedTuple):
     advice: str
 
 
-def first_preconditioner(backend: Backend, goal: Goal, dense: bool) -> Preconditioned:
-    """Return what "auto" starts with: Jacobi scaling of a matrix whose diagonal varies.
+def first_preconditioner(backend: Backend, goal: Goal, trials: bool) -> Preconditioned:
+    """Return what "auto" starts with: Jacobi scaling, where the rows differ in size.
 
-    Scaling spoils identity plus low rank, so where trials follow, a `dense` matrix starts as it is.
+    Scaling spoils identity plus low rank, so where `trials` follow, only a sparse Q starts so.
     """
-    summary = backend.summary
-    if summary is None or goal.frozen or (backend.graph is None and not dense):
+    if goal.frozen or (backend.graph is None and trials):
         return unchanged(backend)
-    varies = summary.diagonal.max() > 1.2 * summary.diagonal.min()
-    return NAMED["jacobi" if varies else None](backend, goal.seed, 0)
+    summary = backend.summary
+    varies = backend.uneven if summary is None else _diagonal_ratio(backend) > 1.2
+    return NAMED["jacobi" if varies else None](backend, goal.seed, backend.meter.remaining / 2)
+
+
+def _diagonal_ratio(backend: Backend) -> float:
+    summary = backend.summary
+    return 1.0 if summary is None else float(summary.diagonal.max() / summary.diagonal.min())
 
 
 class Controller:
@@ -63,13 +68,19 @@ class Controller:
         if original is not None:
             self._untried = ["fsai"] if original.graph is not None else ["jacobi", "deflation"]
         self._outliers = False
+        # Rows on a far smaller scale hide eigenvalues from the pilot, so its word does not count.
+        self._uneven = (
+            original is not None
+            and name is None
+            and (original.uneven or _diagonal_ratio(original) > 1e6)
+        )
 
     def converge(self, rival: Rival | None = None) -> Outcome | None:
         """Return the outcome, or None as soon as the rival is the cheaper way."""
         history: list[tuple[int, float, float]] = []
         meter = self._run.backend.meter
         while True:
-            if self._run.isolated:
+            if self._run.isolated or self._uneven:
                 self._try_preconditioners(math.inf)
             run = self._run
             run.verify()
@@ -103,6 +114,7 @@ class Controller:
     def _try_preconditioners(self, seconds: float) -> bool:
         """Try those whose trial is cheap beside the forecast. Return whether one has won."""
         original, won = self._original, False
+        uneven, self._uneven = self._uneven, False
         if original is None:
             return False
         if self._name is None and original.graph is None:
@@ -125,9 +137,9 @@ class Controller:
             trial = _trial(
                 run, NAMED[name](original, run.goal.seed, allowance), self._offset, steps
             )
-            if trial is not None and _merit(trial) < _merit(run):
+            if trial is not None and (uneven or _merit(trial) < _merit(run)):
                 self._run, self._name, won = trial, name, True
-                seconds = forecast(trial)
+                seconds, uneven = forecast(trial), False
         return won
 
 

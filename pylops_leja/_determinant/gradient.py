@@ -97,7 +97,7 @@ def logdet_grad(
         if not directions:
             return []
         if strategy is None:
-            start = first_preconditioner(backend, goal, dense=True)
+            start = first_preconditioner(backend, goal, trials=False)
         else:
             start = strategy(backend, goal.seed, meter.remaining / 2)
         if interval is not None and start.name is not None:

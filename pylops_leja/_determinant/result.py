@@ -114,5 +114,7 @@ class Reading:
         if self.degree is None:
             # Gauss lies above the truth and Radau below, as a rule much further.
             middle, allowed = (above - below) / 2, 0.98 * tolerance - spread - rounding
-            offset = max(middle, min(offset, above, allowed - below))
+            # If even the middle misses the tolerance, a better value is worth a wider bar.
+            reachable = tolerance - spread - rounding - below >= middle
+            offset = max(middle, min(offset, above, allowed - below if reachable else above))
         return value + offset, spread + rounding + max(below + offset, above - offset)

@@ -64,7 +64,7 @@ class Route:
         chosen = None if self.interval is None else resolve(self.interval, Q, backend)
         if self.preconditioner is None:
             trials = goal.n_probes is None and self.method != "slq"
-            start = first_preconditioner(backend, goal, dense=not trials)
+            start = first_preconditioner(backend, goal, trials)
         else:
             start = self.preconditioner(backend, goal.seed, backend.meter.remaining / 2)
         start = start._replace(offset=start.offset + offset)

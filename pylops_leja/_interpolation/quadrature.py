@@ -81,19 +81,14 @@ class Jacobi:
     def floor(self, singularity: float, eps: float) -> float:
         """Return the Radau node that stands for eigenvalues not yet seen before `singularity`.
 
-        Products cannot tell how close to the singularity they lie. A few may be as close as
-        working precision allows. Many that thin out as the degree grows are, on average, a
-        quarter of that depth on the logarithmic scale; many that do not thin out are put deeper.
+        Products cannot tell how close to the singularity they lie. On the logarithmic scale, the
+        node goes a share of the way to what working precision can tell from it.
         """
         low, high = self.ends
         gap = (low if singularity < low else high) - singularity
         closest = eps * max(abs(low), abs(high), abs(singularity))
         full = max(float(np.log(abs(gap) / closest)), 1.0)
-        masses = self.mass_beyond(singularity) + 1e-100
-        steps = len(masses)
-        half = (steps + 1) // 2
-        decay = np.log(masses[half - 1] / masses[-1]) / np.log((steps + 1.001) / (half + 1))
-        share = max(0.25 / np.clip(decay, 0.125, 1.0), min(1.0, 3 / masses[-1]))
+        share = _depth_share(self.mass_beyond(singularity) + 1e-100)
         offset = gap * np.exp(-full * share)
         return singularity + np.copysign(max(abs(offset), eps * abs(singularity)), gap)
 
@@ -113,6 +108,23 @@ class Jacobi:
             older, newer = newer, older / beta[j]
             result[j + 1] = newer[: j + 2] @ flat[: j + 2]
         return result.reshape(degree + 1, *chebyshev.shape[1:])
+
+
+def _depth_share(masses: Floats) -> float:
+    """Return how deep to put the unplaced mass, from how it has fallen step by step."""
+    steps, mass = len(masses), masses[-1]
+    # A few eigenvalues may all lie at the full depth.
+    few = min(1.0, 3 / mass)
+    # Many that thin out as the degree grows lie near the last node. The slower they do, the deeper.
+    half = (steps + 1) // 2
+    decay = np.log(masses[half - 1] / mass) / np.log((steps + 1.001) / (half + 1))
+    many = 0.25 / np.clip(decay, 0.125, 1.0)
+    # A cluster at the singularity adds a constant to every mass, which Aitken's formula finds.
+    cluster = 1.0
+    if steps >= 3:
+        first, second = -np.diff(masses[:: -max(1, steps // 8)][2::-1]) / mass
+        cluster = 0.8 * (1 - second**2 / (first - second)) if first > second else 0.0
+    return float(max(few, many, cluster))
 
 
 def _eigen(diagonal: Floats, beside: Floats) -> tuple[Floats, Floats]:
