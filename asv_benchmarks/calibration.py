@@ -114,13 +114,17 @@ def _loose_converged(runs: list[Run]) -> bool:
     return all(run.converged for seed, run in enumerate(runs) if trials.is_loose(seed))
 
 
-def failures(results: dict[tuple[str, str], list[Run]]) -> list[str]:
-    """Return a sentence for each target that the runs, by group and problem, miss."""
+def failures(results: dict[tuple[str, str], list[Run]], together: bool) -> list[str]:
+    """Return a sentence for each target that the runs, by group and problem, miss.
+
+    With `together`, the overall target is judged on all runs at once. One problem's 40 runs are
+    too few for it: a bar that holds exactly 95% of the time would fail a third of such checks.
+    """
     found = []
     pooled: dict[str, list[float]] = {}
     for (group, name), runs in results.items():
         misses = [run.miss for run in runs]
-        pooled.setdefault(_estimate_of(group), []).extend(misses)
+        pooled.setdefault("all" if together else _estimate_of(group), []).extend(misses)
         if _coverage(misses) < EACH:
             found.append(f"{name} ({group}): coverage {_coverage(misses):.1%}, below {EACH:.0%}")
         if max(misses) > WORST:
@@ -188,7 +192,7 @@ def main() -> int:
 
     _print_summary(results, imate)
     _print_convergence(results)
-    missed = failures(results)
+    missed = failures(results, together=options.quick)
     note("\n".join(f"- **Missed:** {line}" for line in missed) or "Every target is met.")
     return int(bool(missed))
 

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import platform
 import statistics
@@ -104,16 +105,21 @@ class Timing:
         return verdict
 
 
-def timed(call: Callable[[int], Any], repeats: int = 5, patience: float = 2.0) -> Timing:
-    """Time `call(seed)` for seeds 0, 1, ..., stopping at three once `patience` seconds are gone."""
+def timed(call: Callable[[int], Any], repeats: int = 5, once_above: float = math.inf) -> Timing:
+    """Time `call(seed)` for seeds 0, 1, ...
+
+    Three calls are enough once they have taken a second, and one that takes `once_above` seconds.
+    """
     # Idle BLAS and OpenMP threads spin for a while, and would steal a core from this timing.
     time.sleep(0.15)
     seconds: list[float] = []
     results = []
-    while len(seconds) < repeats and (len(seconds) < 3 or sum(seconds) < patience):
+    while len(seconds) < repeats and (len(seconds) < 3 or sum(seconds) < 1):
         start = time.perf_counter()
         results.append(call(len(seconds)))
         seconds.append(time.perf_counter() - start)
+        if seconds[0] > once_above:
+            break
     return Timing(statistics.median(seconds), results)
 
 

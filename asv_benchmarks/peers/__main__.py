@@ -2,7 +2,8 @@
 
 Times are medians. Ours include checks, interval, preconditioner and colouring, with compiled
 code cached. Every result is checked against the truth: "held" counts the runs whose 95% bar
-holds it, and a run that is more than three bars off is marked wrong.
+holds it, and a run that is more than three bars off is marked wrong. A call of ours that takes
+over 4 s runs once, so run `--quick` first to fill the cache of compiled code.
 """
 
 import time

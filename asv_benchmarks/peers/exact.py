@@ -10,9 +10,9 @@ from typing import Any
 from .. import problems
 from ..harness import Timing, note, row, table, text, timed
 from ..references import Result, cholmod_logdet, to_cholmod, tune_imate
-from .ours import logdet_call, time_logdet
+from .ours import SLOW, logdet_call, time_logdet
 
-#: A factorisation is stopped after this many seconds, or twice the interpolation's time if longer.
+#: A factorisation is stopped after this many seconds, or the interpolation's time if longer.
 LIMIT = 3.0
 _SERIAL = (
     "The BLAS in cvxopt's wheel has one thread, so CHOLMOD uses one core for most of its work."
@@ -22,7 +22,7 @@ _SERIAL = (
 def against_cholmod(quick: bool) -> None:
     """Time five digits on a three-dimensional problem beside its exact factorisation."""
     case = problems.poisson(20 if quick else 70, 3)
-    ours = time_logdet(case.Q, rtol=1e-5)
+    ours = time_logdet(case, rtol=1e-5)
     peer = timed(_cholmod_call(case.Q), repeats=1)
     table(f"{case.name} beside CHOLMOD", "method", "time (s)", "relative error", "held")
     for name, runs in (("CHOLMOD (one run)", peer), ("ours, rtol = 1e-5", ours)):
@@ -41,14 +41,14 @@ def routes(quick: bool) -> None:
     logdet_call(problems.wathen(60).Q, "cholesky")(0)
     for case in chain(problems.generated(quick), problems.large_real(quick)):
         bar = tune_imate(case.Q, case.truth).half_width
-        interpolated = {atol: time_logdet(case.Q, atol=atol) for atol in (bar, bar / 10)}
-        limit = max(LIMIT, 2 * interpolated[bar / 10].seconds)
+        interpolated = {atol: time_logdet(case, atol=atol) for atol in (bar, bar / 10)}
+        limit = max(LIMIT, interpolated[bar / 10].seconds)
         cholesky = _timed_within(limit, logdet_call(case.Q, "cholesky"))
         cholmod = _timed_within(limit, _cholmod_call(case.Q))
         for atol, leja in interpolated.items():
             rivals = {"leja": leja, "cholesky": cholesky, "CHOLMOD": cholmod}
             seconds = {name: runs.seconds if runs else math.inf for name, runs in rivals.items()}
-            auto = time_logdet(case.Q, method="auto", atol=atol)
+            auto = time_logdet(case, method="auto", atol=atol)
             row(
                 *(case.name, atol, *(_cell(runs, case.truth, limit) for runs in rivals.values())),
                 min(seconds, key=seconds.__getitem__),
@@ -87,7 +87,7 @@ def _timed_within(limit: float, call: Callable[[int], Any]) -> Timing | None:
         return Result(result.value, result.error)
 
     child = multiprocessing.get_context("fork").Process(
-        target=lambda: sender.send(timed(limited, repeats=3))
+        target=lambda: sender.send(timed(limited, repeats=3, once_above=SLOW))
     )
     child.start()
     child.join()

@@ -6,6 +6,12 @@ from typing import Any
 import pylops_leja
 
 from ..harness import THREADS, Timing, timed
+from ..problems import Case
+
+#: A call of ours that takes more seconds than this is not repeated.
+SLOW = 4.0
+
+_measured: dict[tuple[str, str], Timing] = {}
 
 
 def logdet_call(Q: Any, method: str = "leja", **options: Any) -> Callable[[int], Any]:
@@ -13,6 +19,9 @@ def logdet_call(Q: Any, method: str = "leja", **options: Any) -> Callable[[int],
     return lambda seed: pylops_leja.logdet(Q, method=method, rng=seed, workers=THREADS, **options)
 
 
-def time_logdet(Q: Any, **options: Any) -> Timing:
-    """Time `logdet`. A call that compiles is the slowest of three or more, never the median."""
-    return timed(logdet_call(Q, **options))
+def time_logdet(case: Case, **options: Any) -> Timing:
+    """Time `logdet`, or return the timing that an earlier table of this run took."""
+    key = case.name, repr(options)
+    if key not in _measured:
+        _measured[key] = timed(logdet_call(case.Q, **options), once_above=SLOW)
+    return _measured[key]

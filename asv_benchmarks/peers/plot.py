@@ -10,10 +10,11 @@ from ..harness import Timing
 
 @dataclass(frozen=True)
 class Race:
-    """imate's runs on one problem, and ours at imate's half-width divided by each key."""
+    """imate's runs on one problem, and ours at its half-width `atol` divided by each key."""
 
     name: str
     truth: float
+    atol: float
     imate: Timing
     ours: dict[int, Timing]
 

@@ -32,16 +32,17 @@ def against_imate(quick: bool) -> None:
     for case in chain(problems.generated(quick), problems.large_real(quick)):
         tuning = tune_imate(case.Q, case.truth)
         peer = timed(partial(imate_logdet, case.Q, tuning.degree), repeats=3)
-        atol = peer.median("error")
-        ours = time_logdet(case.Q, atol=atol)
+        atol = tuning.half_width
+        ours = time_logdet(case, atol=atol)
         row(
             *(case.name, case.Q.shape[0], f"{tuning.degree}{'' if tuning.unbiased else '+'}"),
             *(atol, peer.seconds, peer.check(case.truth), ours.seconds, ours.median("matvecs")),
             *(ours.median("error"), ours.true_error(case.truth), ours.check(case.truth)),
             peer.seconds / ours.seconds,
         )
-        tighter = {share: time_logdet(case.Q, atol=atol / share) for share in (3, 10)}
-        races.append(Race(case.name, case.truth, peer, {1: ours, **tighter}))
+        plotted = len(races) < len(problems.GENERATED)
+        tighter = {k: time_logdet(case, atol=atol / k) for k in ((3, 10) if plotted else (10,))}
+        races.append(Race(case.name, case.truth, atol, peer, {1: ours, **tighter}))
     note(
         "imate runs 30 probes at the smallest degree whose bias is inside its bar; atol is that "
         f"bar. With +, the bias is still outside at degree {IMATE_MAX_DEGREE}, so imate's time "
@@ -64,7 +65,7 @@ def _print_tenth(races: list[Race], generated: list[Race]) -> None:
     for race in races:
         ours = race.ours[10]
         row(
-            *(race.name, race.imate.median("error") / 10, 100 * race.imate.seconds, ours.seconds),
+            *(race.name, race.atol / 10, 100 * race.imate.seconds, ours.seconds),
             *(ours.median("matvecs"), ours.median("error"), ours.true_error(race.truth)),
             *(ours.check(race.truth), speed_up(race)),
         )
