@@ -31,6 +31,8 @@ class Backend:
     uneven = False
     order: Literal["C", "F"] = "F"
     widest = 8
+    #: So many columns cost hardly more than one.
+    free_columns = 1.0
     workers = 1
 
     def __init__(self, layout: Layout, dtype: Any, meter: Meter) -> None:

@@ -32,9 +32,9 @@ def check_hermitian(backend: Backend) -> Block:
     x = x if scale is None else x / scale
     if not 1e-100 < (largest := float(layout.largest(y.reshape(-1, 1, order="A"))[0])) < 1e100:
         y = y / (largest or 1.0)
-    gram = layout.gram(x, y)
+    gap = np.abs(layout.dots(x[:, 0:1], y[:, 1:2]) - layout.dots(y[:, 0:1], x[:, 1:2]))[0]
     size = np.sqrt(layout.dots(y, y).real.mean() / 12)
-    asymmetry = float(np.abs(gram - gram.conj().T).max() / size) if size else 0.0
+    asymmetry = float(gap / size) if size else 0.0
     if asymmetry > max(_ASYMMETRY, 100 * backend.data_eps):
         raise NotHermitianError(_not_hermitian(backend, asymmetry))
     if asymmetry > 1e-11:

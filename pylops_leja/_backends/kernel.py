@@ -229,6 +229,12 @@ class CsrKernel:
             raise ValueError(f"blocks must be C-contiguous, {dtype} and of shape {shape}")
         return block.ravel().view(np.float64)
 
+    @property
+    def seconds(self) -> tuple[float, float]:
+        """The modelled time of a step on two cores: what it takes anyway, and more a column."""
+        entries = self._layout[0].data.size * self._parts  # Repeated stencils are not read.
+        return 4e-5 + 4.2e-10 * entries, 6.5e-10 * self._A.shape[0] * self._parts
+
     @cached_property
     def _layout(self) -> Layout:
         return lay_out(self._A, self._workers)

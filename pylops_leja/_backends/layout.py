@@ -84,7 +84,8 @@ class Layout:
 
 
 def local_dots(left: Block, right: Block) -> Block:
-    """Return the inner products of matching columns over the rows held here."""
-    if left.flags.f_contiguous or left.dtype.kind == "c":
-        return np.vecdot(left.T, right.T)
-    return np.einsum("ij,ij->j", left, right)
+    """Return the inner products of matching columns over the rows held here.
+
+    BLAS is avoided: its threads keep spinning after a call, and starve those of the kernel.
+    """
+    return np.einsum("ij,ij->j", left.conj(), right)

@@ -19,7 +19,7 @@ class MatrixBackend(Backend):
 
     def __init__(self, matrix: Any, workers: int, meter: Meter) -> None:
         super().__init__(Layout(matrix.shape[0]), matrix.dtype, meter)
-        self.matrix, self.workers = matrix, workers
+        self.matrix, self.workers, self.free_columns = matrix, workers, 8.0
         if isinstance(matrix, np.ndarray):
             self.name, self.widest = "dense", 32
             self.seconds = 1e-6 + 1e-11 * matrix.nbytes
@@ -46,7 +46,7 @@ class CompiledBackend(MatrixBackend):
         super().__init__(matrix, workers, meter)
         self.name, self.widest = "compiled", 8
         self.kernel = CsrKernel(matrix, workers)
-        self.seconds = 4e-6 + 1.3e-10 * (matrix.nnz + 5 * self.n) * (matrix.dtype.itemsize // 8)
+        _time(self, self.kernel)
 
     def empty(self, columns: int) -> Block:
         return self.kernel.empty(columns)
@@ -74,8 +74,7 @@ class CompiledCongruence(Backend):
         self._source = source
         self._left = CsrKernel(factor, source.workers)
         self._right = CsrKernel(factor.conj(copy=False).T.tocsr(), source.workers)
-        work = source.matrix.nnz + 5 * self.n
-        self.seconds = source.seconds * (1 + 2 * (factor.nnz + 5 * self.n) / work)
+        _time(self, self._right, source.kernel, self._left)
         self._scratch = self.empty(1)
 
     def empty(self, columns: int) -> Block:
@@ -95,6 +94,13 @@ class CompiledCongruence(Backend):
         self._right.step(w, w, out, 1.0, 0.0)
         self._source.step(out, self._scratch, 1.0, 0.0)
         return self._left.step(self._scratch, w, out, alpha, beta, total, weight)
+
+
+def _time(backend: Backend, *kernels: CsrKernel) -> None:
+    """Set the cost model of a backend whose step runs these kernels."""
+    anyway, each = np.sum([kernel.seconds for kernel in kernels], axis=0)
+    backend.seconds = float(anyway / backend.width + each)
+    backend.free_columns = float(anyway / each / 4)
 
 
 def matrix_backend(matrix: Any, workers: int, meter: Meter) -> MatrixBackend:

@@ -38,6 +38,11 @@ class Figures(NamedTuple):
         return total._replace(spread=np.hypot(self.spread, other.spread))
 
 
+def _times(rows: Floats, matrix: Floats) -> Floats:
+    """Multiply, without waking the threads of BLAS between steps of the kernel."""
+    return np.einsum("ij,jk->ik", rows, matrix) if len(rows) <= 2 else rows @ matrix
+
+
 class Assessment:
     """A top sample, with what there is to lower its variance."""
 
@@ -83,7 +88,7 @@ class Assessment:
     def coefficients(self, f: Integrand) -> Floats:
         """Return c_j for each integrand."""
         nodes, vectors = self.measure.jacobi.eigen
-        return (f(nodes) * vectors[0]) @ vectors.T
+        return _times(f(nodes) * vectors[0], vectors.T)
 
     def figures(self, f: Integrand) -> Figures:
         value, below, above, rounding = self.measure.bracket(f)
@@ -129,7 +134,7 @@ class Assessment:
         chosen[:, terms] = c[:, terms]
         chosen[:, 0] *= np.sqrt(rank / mass)
         unit = np.abs(chosen).max(axis=1) + 1e-300
-        shares = ((chosen / unit[:, None]) @ vectors) ** 2
+        shares = _times(chosen / unit[:, None], vectors) ** 2
         squares = shares.sum(axis=1)
         fourth = (shares**2 / np.maximum(mass * vectors[0] ** 2, 1.0)).sum(axis=1)
         freedom = self.top.draws * squares**2 / np.maximum(fourth, 1e-300)

@@ -13,7 +13,7 @@ from .._intervals.strategies import Resolved
 
 POSITIVE = Interval(0.0, np.inf)
 
-_LANCZOS_STEPS, _MAX_REPAIRS = 10, 8
+_LANCZOS_STEPS, _MAX_REPAIRS = 8, 8
 
 
 def not_positive_definite(backend: Backend, ritz: Interval) -> Exception:

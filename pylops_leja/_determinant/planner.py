@@ -18,7 +18,7 @@ _FILL = 0.7
 #: Colouring costs about as much as this many steps with each colour.
 _COLOURING = 3.0
 _COLOURS = np.unique(8 * np.round(np.geomspace(2, 512, 45)).astype(int))
-_MAX_RANK = 128
+_RANKS = 2 ** np.arange(2, 8)
 
 
 class Plan(NamedTuple):
@@ -65,6 +65,8 @@ class Planner:
         self._spread, self.rounding = float(figures.spread), float(figures.rounding)
         self._truncation, self._max_steps = truncation, max_steps
         self._frame, self._backend, self._steps = frame, frame.backend, pilot.top.steps
+        self._cheapest: dict[float, Plan | None] = {}
+        self._colourings: dict[int, Floats] = {}
         self._spreads: dict[int, tuple[float, float]] = {}
 
     def within(self, tolerance: float, error: float, budget: float) -> Plan | None:
@@ -86,25 +88,24 @@ class Planner:
 
     def cheapest(self, tolerance: float) -> Plan | None:
         """Try several splits of the tolerance between truncation and sampling."""
-        room = tolerance - self.rounding
-        if not room > 0 or math.isinf(self._spread):
-            return None
-        plans: list[Plan] = []
-        shares = {0.1, 0.25, 0.5, 0.75, self._truncation / room, 0.97 - self._spread / room}
-        for share in sorted(s for s in shares if 0 <= s < 0.97):
-            truncation = min(share * room, self._truncation)
-            for alone in (False, True):
-                factor = self._truncation * (self._seen.handicap if alone else 1)
-                factor /= max(share * room if alone else truncation, 1e-300)
+        if tolerance not in self._cheapest:
+            room = tolerance - self.rounding
+            plans = self._plans(room) if room > 0 and math.isfinite(self._spread) else ()
+            self._cheapest[tolerance] = min(plans, key=lambda plan: plan.products, default=None)
+        return self._cheapest[tolerance]
+
+    def _plans(self, room: float) -> Iterator[Plan]:
+        shares = (0.1, 0.3, 0.55, 0.8, 0.97 - self._spread / room)
+        for options, handicap in ((self._layered, 1.0), (self._alone, self._seen.handicap)):
+            present = handicap * self._truncation
+            for truncation in sorted({min(share * room, present) for share in shares if share > 0}):
+                factor = present / max(truncation, 1e-300)
                 hopeful, likely = self._pilot.measure.steps_for(factor)
                 # Rounding grows as the square of the degree.
                 noise = self.rounding * ((hopeful / self._steps) ** 2 - 1)
                 if hopeful <= self._max_steps and noise < room / 2:
-                    options = self._alone if alone else self._layered
-                    spread = room - (share * room if alone else truncation)
                     likely = min(likely, self._max_steps)
-                    plans += options(spread, math.ceil(hopeful), likely)
-        return min(plans, key=lambda plan: plan.products, default=None)
+                    yield from options(room - truncation, math.ceil(hopeful), likely)
 
     def _growth(self, steps: float) -> float:
         return self._pilot.top.draws * (math.ceil(steps) - self._steps)
@@ -129,7 +130,7 @@ class Planner:
                 yield Plan(cost + self._growth(likely), steps, kind, 2 * base.steps, size, draws)
         limit, degree, found = pilot.degree_limit(self._steps), pilot.exact_degree // 2 * 2, 0
         while degree < limit and found < 3:
-            degree = min(limit, degree + max(2, degree // 8 * 2))
+            degree = min(limit, degree + max(2, degree // 6 * 2))
             top, plain = self._top_and_plain(degree)
             if top < 0.85 * spread:
                 found += 1
@@ -138,17 +139,21 @@ class Planner:
         longer = max(steps, math.ceil(1.4 * self._steps) + 1)
         if not found and self._steps < self._max_steps:
             likely, longer = max(likely, longer), min(longer, self._max_steps)
-            plain = self._top_and_plain(self._steps - 1)[1]
             degree = max(2, pilot.degree_limit(longer))
-            yield from self._bases(degree, plain, 0.8 * spread, longer, likely)
+            yield from self._bases(degree, self._one_probe, 0.8 * spread, longer, likely)
+
+    @cached_property
+    def _one_probe(self) -> float:
+        """The half-width of one plain probe, as the pilot has seen it."""
+        pilot = self._pilot
+        return pilot.top_spread(self._c, pilot.exact_degree)[0] * math.sqrt(pilot.top.draws)
 
     def _top_and_plain(self, degree: int) -> tuple[float, float]:
         """Return the pilot's half-width above `degree`, and one plain probe's up to it."""
         if degree not in self._spreads:
             pilot, c = self._pilot, self._c
             plain = pilot.plain_spread(c, slice(pilot.exact_degree + 1, degree + 1), 1)[0]
-            seen = pilot.top_spread(c, pilot.exact_degree)[0] * math.sqrt(pilot.top.draws)
-            self._spreads[degree] = pilot.top_spread(c, degree)[0], min(plain, seen)
+            self._spreads[degree] = pilot.top_spread(c, degree)[0], min(plain, self._one_probe)
         return self._spreads[degree]
 
     def _bases(
@@ -163,9 +168,11 @@ class Planner:
         if "hutchinson" in self._kinds and (draws <= 2 * _COLOURS[0] or not may_colour):
             draws = 1 << (draws - 1).bit_length() if draws < 8 else 8 * math.ceil(draws / 8)
             yield Plan(growth + draws * each, steps, "hutchinson", degree, 1, draws)
-        if not may_colour:
+        if not may_colour or (draws <= 8 and "hutchinson" in self._kinds):
             return
-        spreads = 1.1 * self._reach.spread(counts, min(degree, self._steps - 1))
+        if degree not in self._colourings:
+            self._colourings[degree] = self._reach.spread(counts, min(degree, self._steps - 1))
+        spreads = 1.1 * self._colourings[degree]
         repeats = np.maximum(2, np.ceil(2 * np.minimum(spreads / spread, 1e9) ** 2))
         # A forecast far beyond what has been tried needs a look at a smaller colouring first.
         known = max((one.colours for one in self._seen.colourings), default=0)
@@ -186,8 +193,7 @@ class Planner:
         pilot = self._pilot
         terms = self._c[0] ** 2
         # Scale the model to what the pilot has seen, which leaves out the diagonal.
-        seen = self._top_and_plain(self._steps - 1)[1] ** 2
-        terms *= seen / (terms[pilot.exact_degree + 1 :].sum() + 1e-300)
+        terms *= self._one_probe**2 / (terms[pilot.exact_degree + 1 :].sum() + 1e-300)
         terms[: pilot.exact_degree + 1] = 0
         return Reach(self._backend, terms, self._seen.colourings)
 
@@ -202,18 +208,24 @@ class Planner:
         if kind == "hutch++" and steps <= done and width > spread:
             draws = max(drawn + 4, math.ceil(1.1 * drawn * (width / spread) ** 2))
             yield Plan((draws - drawn) * done, steps, kind, 0, rank, min(draws, 8 * drawn))
-        nodes, weights = self._pilot.measure.gauss
+        for size, squares in self._sketches:
+            if size > rank or kind != "hutch++" or steps > done:
+                draws = 8 * math.ceil(max(1, min(10 * squares / (spread**2 + 1e-200) / 8, 1e18)))
+                cost = growth + (3 * size + draws) * each
+                yield Plan(cost, steps, "hutch++", 0, size, min(draws, 64))
+
+    @cached_property
+    def _sketches(self) -> list[tuple[int, float]]:
+        """Each size of sketch, with the squared norm of what it would leave of log Q."""
+        n, (nodes, weights) = self._backend.n, self._pilot.measure.gauss
         logs = np.log(nodes) - median_log(self._pilot)
         order = np.argsort(-np.abs(logs))
-        size = 2 * rank if kind == "hutch++" and steps <= done else 4
-        while size <= min(_MAX_RANK, n // 4, max(4, 1e8 // n)):
-            # A sketch captures about half as many eigenvectors as it has columns.
-            left = np.clip(np.cumsum(weights[order]) - size / 2, 0, weights[order])
-            squares = float(left @ (logs[order] - np.average(logs[order], weights=left)) ** 2)
-            draws = 8 * math.ceil(np.clip(10 * squares / (spread**2 + 1e-200) / 8, 1, 1e18))
-            cost = growth + (3 * size + draws) * each
-            yield Plan(cost, steps, "hutch++", 0, size, min(draws, 64))
-            size *= 2
+        logs, weights = logs[order], weights[order]
+        sizes = _RANKS[min(n // 4, max(4, 1e8 // n)) >= _RANKS]
+        # A sketch captures about half as many eigenvectors as it has columns.
+        left = np.clip(np.cumsum(weights) - sizes[:, None] / 2, 0, weights)
+        squares = left @ logs**2 - (left @ logs) ** 2 / left.sum(axis=1)
+        return list(zip(sizes.tolist(), squares.tolist(), strict=True))
 
 
 def median_log(pilot: Assessment) -> float:

@@ -60,9 +60,8 @@ class Run:
         Each misses an eigenvector such as (1, −1, 0, …) half the time, which may be worth 30 in the
         logarithm. Few probes will do only where that is within the tolerance.
         """
-        graph = self.backend.graph
-        free = 4 if graph is not None and graph.nnz > 12 * self.backend.n else 2
-        return max(free, 2 if tolerance >= 60 else 4 if tolerance >= 20 else 8)
+        free = self.backend.free_columns
+        return 8 if tolerance < 20 or free > 4 else 4 if tolerance < 60 or free > 2 else 2
 
     def _start(self, tolerance: float) -> None:
         self._wanted_width = width = self._width(tolerance)
@@ -104,6 +103,7 @@ class Run:
             self.max_steps = self.steps  # Only rounding can keep a certain bracket from closing.
 
     def _judge(self, result: Result, admitted: bool = True) -> tuple[Figures, np.ndarray]:
+        self._planner: Planner | None = None
         figures = result.figures(self.f)
         truncation = self.reading.least_truncation(result, figures)
         error = float((figures.spread + figures.rounding + truncation).max())
@@ -121,16 +121,10 @@ class Run:
 
     @property
     def planner(self) -> Planner:
-        return Planner(
-            self.frame,
-            self.pilot,
-            self._c,
-            self._figures,
-            float(self._truncation),
-            self.kinds,
-            self.max_steps,
-            self._seen,
-        )
+        if self._planner is None:
+            state = self.pilot, self._c, self._figures, float(self._truncation)
+            self._planner = Planner(self.frame, *state, self.kinds, self.max_steps, self._seen)
+        return self._planner
 
     @property
     def isolated(self) -> bool:

@@ -1,7 +1,7 @@
 """Gauss and Radau rules of a spectral measure, which bracket the integral of the logarithm."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -129,7 +129,11 @@ def _depth_share(masses: Floats) -> float:
 
 def _eigen(diagonal: Floats, beside: Floats) -> tuple[Floats, Floats]:
     unit = max(np.abs(diagonal).max(), beside.max(initial=0.0)) or 1.0
-    nodes, vectors = eigh_tridiagonal(diagonal / unit, beside / unit, check_finite=False)
+    solve = partial(eigh_tridiagonal, diagonal / unit, beside / unit, check_finite=False)
+    try:  # Divide and conquer would wake the threads of BLAS, which then starve the kernel's.
+        nodes, vectors = solve(lapack_driver="stemr")
+    except np.linalg.LinAlgError:
+        nodes, vectors = solve(lapack_driver="stev")
     return nodes * unit, vectors
 
 
