@@ -10,6 +10,7 @@ from pylops_leja import gallery
 from .models import elasticity, lattice_logdet
 
 SEEDS = 20
+KINDS = ("sparse", "stencil", "fem", "curve")
 
 
 def _problem(kind: str, side: int) -> tuple[Any, float]:
@@ -28,26 +29,36 @@ def _curve(W: Any, seed: int = 0) -> Any:
     return pylops_leja.logdet_curve(W, (-0.24, 0.24), rng=seed, workers=1)
 
 
+def _seeded_figures(kind: str) -> np.ndarray:
+    """Return the products, true errors and bars of the seeded runs, as three rows."""
+    if kind == "curve":
+        W, truth = gallery.lattice((60, 60)), lattice_logdet(60, -0.22)
+        runs = [_curve(W, seed)(-0.22) for seed in range(SEEDS)]
+    else:
+        Q, truth = _problem(kind, 60)
+        runs = [_logdet(Q, seed) for seed in range(SEEDS)]
+    return np.array([(r.matvecs, abs(r.value - truth), r.error) for r in runs]).T
+
+
+def setup_cache() -> dict[str, Any]:
+    """Work once, in a process apart: assembly would otherwise set the peak of memory."""
+    return {"stiffness": elasticity(12)} | {kind: _seeded_figures(kind) for kind in KINDS}
+
+
 class Cost:
     """Time and peak memory at the default tolerance."""
 
-    params = ("sparse", "stencil", "fem", "curve")
+    params = KINDS
     param_names = ("problem",)
-
-    def setup_cache(self) -> dict[str, Any]:
-        # Assembly needs more memory than the estimate, so it stays out of the measured process.
-        return {"fem": elasticity(12)}
 
     def setup(self, built: dict[str, Any], kind: str) -> None:
         if kind == "curve":
             W = gallery.lattice((300, 300))
             self.run = lambda: _curve(W)(np.linspace(-0.24, 0.24, 100))
+        elif kind == "fem":
+            self.run = lambda: _logdet(built["stiffness"])
         else:
-            Q = (
-                built[kind]
-                if kind in built
-                else _problem(kind, 300 if kind == "sparse" else 150)[0]
-            )
+            Q, _ = _problem(kind, 300 if kind == "sparse" else 150)
             self.run = lambda: _logdet(Q)
         self.run()
 
@@ -61,35 +72,23 @@ class Cost:
 class Quality:
     """Products, true error and coverage over fixed seeds. For each, lower is better."""
 
-    params = Cost.params
-    param_names = Cost.param_names
+    params = KINDS
+    param_names = ("problem",)
 
-    def setup_cache(self) -> dict[str, np.ndarray]:
-        figures = {}
-        for kind in self.params:
-            if kind == "curve":
-                W, truth = gallery.lattice((60, 60)), lattice_logdet(60, -0.22)
-                runs = [_curve(W, seed)(-0.22) for seed in range(SEEDS)]
-            else:
-                Q, truth = _problem(kind, 60)
-                runs = [_logdet(Q, seed) for seed in range(SEEDS)]
-            figures[kind] = np.array([(r.matvecs, abs(r.value - truth), r.error) for r in runs]).T
-        return figures
-
-    def track_products(self, figures: dict[str, np.ndarray], kind: str) -> float:
-        return float(figures[kind][0].mean())
+    def track_products(self, built: dict[str, Any], kind: str) -> float:
+        return float(built[kind][0].mean())
 
     track_products.unit = "products"
 
-    def track_true_error(self, figures: dict[str, np.ndarray], kind: str) -> float:
-        return float(np.sqrt(np.mean(figures[kind][1] ** 2)))
+    def track_true_error(self, built: dict[str, Any], kind: str) -> float:
+        return float(np.sqrt(np.mean(built[kind][1] ** 2)))
 
     track_true_error.unit = "root mean square"
 
-    def track_inverse_coverage(self, figures: dict[str, np.ndarray], kind: str) -> float:
+    def track_inverse_coverage(self, built: dict[str, Any], kind: str) -> float:
         # asv takes a rise for a regression and compares ratios, so neither the coverage nor a
         # count of misses, which is often zero, would do.
-        _, misses, bars = figures[kind]
+        _, misses, bars = built[kind]
         return SEEDS / max(int(np.sum(misses <= bars)), 1)
 
     track_inverse_coverage.unit = "runs for each bar that holds"
