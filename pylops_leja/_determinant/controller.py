@@ -18,6 +18,8 @@ from .run import OutOfBudget, Run
 
 #: The pilot's length when preconditioners are compared.
 _TRIAL_STEPS = 8
+#: A young pilot's forecast is too hopeful, so it must be this much shorter to win.
+_SWITCH = 1.25
 #: The forecast, in seconds, for a tolerance that products cannot reach.
 _UNREACHABLE = 300.0
 
@@ -130,14 +132,14 @@ class Controller:
                 cost = products = products + (SCALING_PRODUCTS if name == "jacobi" else 100)
             if name == "deflation" and not self._outliers:
                 continue
-            if seconds < 3 * cost * original.seconds or original.meter.remaining < 2 * products:
+            if seconds < 4 * cost * original.seconds or original.meter.remaining < 2 * products:
                 continue
             self._untried.remove(name)
             allowance = min(original.meter.remaining, seconds / original.seconds) / 2
             trial = _trial(
                 run, NAMED[name](original, run.goal.seed, allowance), self._offset, steps
             )
-            if trial is not None and (uneven or _merit(trial) < _merit(run)):
+            if trial is not None and (uneven or _merit(trial, _SWITCH) < _merit(run, 1.0)):
                 self._run, self._name, won = trial, name, True
                 seconds, uneven = forecast(trial), False
         return won
@@ -161,10 +163,10 @@ def forecast(run: Run) -> float:
     return _UNREACHABLE if plan is None else plan.products * run.backend.seconds
 
 
-def _merit(run: Run) -> tuple[float, float]:
+def _merit(run: Run, handicap: float) -> tuple[float, float]:
     affordable = run.backend.meter.remaining * run.backend.seconds
     seconds = forecast(run)
-    return (seconds if seconds < min(affordable, _UNREACHABLE) else math.inf), run.pilot_error
+    return (handicap * seconds if seconds < min(affordable, _UNREACHABLE) else math.inf), run.pilot_error
 
 
 def _has_outliers(run: Run) -> bool:

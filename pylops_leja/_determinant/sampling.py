@@ -15,7 +15,7 @@ from .goal import Goal
 
 _FIRST_DRAWS = 16
 #: Bars are this much wider, because the forms are skewed and work stops when they look narrow.
-_CAUTION = 1.15
+_CAUTION = 1.25
 
 
 class Forms(Protocol):
