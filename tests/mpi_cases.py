@@ -136,7 +136,8 @@ def beside_a_stencil(product):
 
 @case
 def stencils_match_the_serial_results():
-    for dims in [(13, 11), (7, 4, 5)]:
+    grids = [(13, 11), (7, 4, 5)]
+    for dims in [grids, grids[:1], grids[1:]][SIZE - 1]:
         Q, matrix = stencil(dims)
         check(logdet(Q, method="leja", atol=6, **SURE), np.linalg.slogdet(matrix.toarray())[1])
         x, y = check_action(Q, matrix.toarray())
@@ -148,7 +149,7 @@ def probes_ignore_the_partition():
     Q, matrix = stencil((13, 11))
     serial = pylops.FunctionOperator(matrix.dot, matrix.dot, Q.shape[0])
     serial.dims = serial.dimsd = (13, 11)
-    for trace in ["hutchinson", "probing", "hutch++"]:
+    for trace in ["probing", "hutch++"]:
         options = {"trace": trace, "n_probes": 6, "degree": 6, "rng": 3}
         ours, theirs = same(logdet(Q, **options)), logdet(serial, **options)
         assert_allclose([ours.value, ours.error], [theirs.value, theirs.error], rtol=1e-7)

@@ -14,8 +14,8 @@ CASES = Path(__file__).with_name("mpi_cases.py")
 MANUAL = CASES.parent.parent / "docs" / "mpi.md"
 
 
-@pytest.fixture
-def launch():
+@pytest.fixture(scope="module")
+def launch(tmp_path_factory):
     """Return a function that runs Python on some ranks."""
     beside = os.path.dirname(sys.executable)
     mpiexec = shutil.which("mpiexec", path=beside) or shutil.which("mpiexec")
@@ -30,6 +30,9 @@ def launch():
         # Unlike a kill from here, the launcher's own timeout ends every rank.
         "MPIEXEC_TIMEOUT": "300",
     }
+    if environment.pop("PYTHONDONTWRITEBYTECODE", None):
+        # Compiling every import anew on every rank would take longer than the cases do.
+        environment["PYTHONPYCACHEPREFIX"] = str(tmp_path_factory.mktemp("bytecode"))
 
     def run(ranks, *arguments):
         command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", *arguments]

@@ -84,7 +84,7 @@ class MPILayout(Layout):
             self._failure = None
         for rank, error in enumerate(errors):
             if error is not None:
-                cause = own
+                cause: BaseException | None = own
                 if own is not None and rank == self.rank and type(own) is type(error):
                     error, cause = own, own.__cause__  # The original has the traceback.
                 error.add_note(f"It was raised on rank {rank} of {self.processes}.")
