@@ -75,6 +75,13 @@ def test_asymmetry_from_rounding_is_accepted(noise, method):
         assert abs(r.value - TRUTH) <= 2 * r.error + 200 * noise
 
 
+def test_computed_inverse_is_not_taken_for_singular():
+    x = np.linspace(0, 1, 200)
+    covariance = np.exp(-((x - x[:, None]) ** 2) / 0.02) + 1e-6 * np.eye(200)
+    expected = -np.linalg.slogdet(covariance).logabsdet
+    assert logdet(np.linalg.inv(covariance)).value == pytest.approx(expected, rel=1e-8)
+
+
 @pytest.mark.parametrize("after", [0, 3, 12, 40, 90])
 @pytest.mark.parametrize("method", ["leja", "slq", "cholesky"])
 @pytest.mark.parametrize("value", [np.nan, np.inf])

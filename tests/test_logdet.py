@@ -171,10 +171,19 @@ def test_budget_is_kept_and_the_bar_stays_true(method, budget, wrap):
     assert not r.converged and r.matvecs <= budget and holds(r, truth)
 
 
+@pytest.mark.parametrize("wrap", [sp.csr_array, Bare])
+def test_penalty_rows_need_scaling_and_say_so(wrap):
+    Q = gallery.poisson((20, 20)).Q + sp.diags_array(1e30 * (np.arange(400) < 20))
+    truth = 2 * np.log(np.linalg.cholesky(Q.toarray()).diagonal()).sum()
+    with pytest.raises(np.linalg.LinAlgError, match="jacobi"):
+        logdet(wrap(Q), n_probes=12, degree=40, rng=0)
+    assert holds(logdet(wrap(Q), method="leja", rng=0), truth)
+
+
 def test_unreachable_tolerances_end_with_advice():
     with pytest.warns(ConvergenceWarning, match="rounding"):
         assert holds(logdet(WATHEN, method="leja", atol=1e-14, rng=0), dense_logdet(WATHEN))
-    eigenvalues = np.logspace(0, 16, 200)
+    eigenvalues = np.logspace(0, 14, 200)
     Q = Bare(np.diag(eigenvalues))
     with pytest.warns(ConvergenceWarning, match="condition number"):
         r = logdet(Q, method="leja", preconditioner=None, rng=0)

@@ -27,8 +27,8 @@ class Backend:
     dims: tuple[int, ...] = ()
     #: A sparse matrix whose pattern tells which unknowns are neighbours, if one is known.
     graph: Any = None
-    #: Whether products have shown rows far shorter than the others.
-    uneven = False
+    #: About how many times longer the longest row is than the shortest, once Q has been checked.
+    unevenness = 1.0
     order: Literal["C", "F"] = "F"
     widest = 8
     #: So many columns cost hardly more than one.
@@ -66,6 +66,10 @@ class Backend:
             return Interval(-np.inf, np.inf)
         slack = 8 * EPS * max(abs(self.summary.low), abs(self.summary.high))
         return Interval(self.summary.low - slack, self.summary.high + slack)
+
+    def accept_asymmetry(self, size: float) -> None:
+        """Take a small relative difference between Q and its adjoint for rounding."""
+        self.eps = max(self.eps, size)
 
     def empty(self, columns: int) -> Block:
         return np.empty((len(self.layout.rows), columns), self.dtype, self.order)

@@ -13,10 +13,7 @@ _ASYMMETRY = 1e-6
 
 
 def check_hermitian(backend: Backend) -> Block:
-    """Compare ⟨u, Q v⟩ with ⟨Q u, v⟩ for two random vectors, and return Q [u, v].
-
-    What asymmetry is accepted goes into ``backend.eps``.
-    """
+    """Compare ⟨u, Q v⟩ with ⟨Q u, v⟩ for two random vectors, and return Q [u, v]."""
     layout, summary = backend.layout, backend.summary
     if summary is not None and not summary.finite:
         raise ValueError("the matrix holds NaN or inf")
@@ -38,7 +35,7 @@ def check_hermitian(backend: Backend) -> Block:
     if asymmetry > max(_ASYMMETRY, 100 * backend.data_eps):
         raise NotHermitianError(_not_hermitian(backend, asymmetry))
     if asymmetry > 1e-11:
-        backend.eps = max(backend.eps, asymmetry)
+        backend.accept_asymmetry(asymmetry)
     return products
 
 
@@ -60,7 +57,9 @@ def check_positive_definite(backend: Backend) -> None:
     """Reject what a few products can show to be wrong. The recurrence finds more as it runs."""
     products = check_hermitian(backend)
     if backend.summary is not None:
-        _check_diagonal(backend, backend.summary.diagonal)
+        diagonal = backend.summary.diagonal
+        _check_diagonal(backend, diagonal)
+        backend.unevenness = float(diagonal.max()) / float(diagonal.min())
         if backend.bounds.low > 8 * backend.data_eps * backend.bounds.high:
             return
     # The constant vector is by far the most common null vector, and the slowest to find.
@@ -72,12 +71,22 @@ def check_positive_definite(backend: Backend) -> None:
         typical = np.abs(products).sum(axis=1, keepdims=True)
         overall = layout.largest(np.hstack([sums, typical]))
         every_row = all(layout.gather(bool((sums <= np.sqrt(eps) * typical).all())))
-        backend.uneven = any(layout.gather(bool((typical < 1e-6 * overall[1]).any())))
+        shortest = min(layout.gather(float(typical.min(initial=np.inf))))
+        backend.unevenness = float(overall[1]) / shortest if shortest else np.inf
         singular = every_row and overall[0] <= 8 * eps * overall[1]
     if singular:
         raise NotPositiveDefiniteError(
             "Q is singular: its rows sum to zero, as those of a graph Laplacian do. For the "
             "pseudo-determinant, pass nullspace=np.ones(n) to logdet"
+        )
+
+
+def check_scale(backend: Backend) -> None:
+    """Refuse to work, without scaling, on rows that are lost in the rounding of others."""
+    if backend.unevenness > 1e17:
+        raise NotPositiveDefiniteError(
+            "Q is singular to working precision as it stands: the sizes of its rows show a "
+            "condition number above 1e17. Pass preconditioner='jacobi'"
         )
 
 

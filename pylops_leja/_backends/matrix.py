@@ -8,6 +8,7 @@ import numpy as np
 
 from .._jit import COMPILE_FROM
 from .base import Backend
+from .explicit import canonical
 from .kernel import CsrKernel
 from .layout import Block, Layout
 from .meter import Meter
@@ -31,6 +32,13 @@ class MatrixBackend(Backend):
     @cached_property
     def summary(self) -> RowSummary:  # type: ignore[override]
         return summarise(self.matrix, self.workers)
+
+    def accept_asymmetry(self, size: float) -> None:
+        """Go on with the Hermitian part, whose log-determinant differs only in second order."""
+        precision = self.precision
+        hermitian = canonical((self.matrix + self.matrix.conj().T) / 2)
+        type(self).__init__(self, hermitian, self.workers, self.meter)
+        self.precision, self.summary = precision, summarise(hermitian, self.workers)
 
     def _products(self, x: Block) -> Iterator[tuple[slice, Block]]:
         self.meter.add(x.shape[1])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 
 from .._errors import NotPositiveDefiniteError
 from . import memory
+from .blas import one_blas_thread
 from .factors import Factor, lapack_factor, superlu_factor
 from .interrupt import interruptibly
 from .plans import Plan, Planner, dense_plan
@@ -147,7 +149,8 @@ class Factorisation:
             return None if factor is None else use(factor)
 
         # A SuperLU factor must be made, used and freed on one thread.
-        return interruptibly(work, plan.seconds) if is_sparse else work()
+        with one_blas_thread() if plan.width < 1000 and plan.seconds > 2e-3 else nullcontext():
+            return interruptibly(work, plan.seconds) if is_sparse else work()
 
 
 def _check_diagonal(A: np.ndarray | sp.csr_array, diagonal: np.ndarray) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from .._interpolation.chebyshev import from_traces
 from .._interpolation.points import Floats
 from .._probes.blocks import Projected
-from .._trace.statistics import quantile, scatter
+from .._trace.statistics import miss_share, quantile, scatter
 from .frame import Frame
 from .integrands import Integrand
 from .measure import Measure
@@ -28,6 +28,8 @@ class Figures(NamedTuple):
 
     value: Floats
     spread: Floats
+    #: The part of `spread` that only a higher degree removes.
+    unresolved: Floats
     below: Floats
     above: Floats
     rounding: Floats
@@ -35,7 +37,10 @@ class Figures(NamedTuple):
     def plus(self, other: "Figures") -> "Figures":
         """Add an independent estimate."""
         total = Figures(*(a + b for a, b in zip(self, other, strict=True)))
-        return total._replace(spread=np.hypot(self.spread, other.spread))
+        return total._replace(
+            spread=np.hypot(self.spread, other.spread),
+            unresolved=np.hypot(self.unresolved, other.unresolved),
+        )
 
 
 def _times(rows: Floats, matrix: Floats) -> Floats:
@@ -57,7 +62,7 @@ class Assessment:
         self.top, self.confidence = top, confidence
         self.base: Sample | None = None
         self.measure = Measure(frame, top, confidence)
-        self._shift = shift
+        self._shift, self._knows_graph = shift, frame.backend.graph is not None
         self._top = self._project(top.moments, top.steps - 1)
         self._base = self._exact = np.empty(0)
         #: The degrees up to which exact traces, and then the base sample, are used.
@@ -95,11 +100,29 @@ class Assessment:
         c, top = self.coefficients(f), self._top.sum(axis=2).mean(axis=1)
         exact, base = slice(1, self.exact_degree + 1), self._base_terms
         value = value + c[:, exact] @ (self._exact[exact] - top[exact]) - self._shift * top[0]
-        spread = self.top_spread(c, self.base_degree)
+        spread = np.hypot(self.top_spread(c, self.base_degree), self.unseen(f))
         if self.base is not None:
             value = value + c[:, base] @ (self._base[base].sum(axis=2).mean(axis=1) - top[base])
             spread = np.hypot(spread, self.base_spread(c))
-        return Figures(value, spread, below, above, rounding)
+        unresolved = self._unresolved(f, np.maximum(below + above - rounding, 0))
+        return Figures(value, np.hypot(spread, unresolved), unresolved, below, above, rounding)
+
+    def _unresolved(self, f: Integrand, width: Floats) -> Floats:
+        """Return the half-width from the eigenvalues' scatter around each Gauss node.
+
+        No c_j shows it. It is of first order in that scatter where the width of the bracket is of
+        second order, so it rules when one node stands for a whole cluster.
+        """
+        if self.top.probes.name == "exact":
+            return np.zeros_like(width)
+        variance = 2 * width * f.leverage(self.measure.gauss.nodes) / self.top.vectors
+        return quantile(30, self.confidence) * np.sqrt(variance)
+
+    def unseen(self, f: Integrand) -> Floats | float:
+        """Return the allowance for an eigenvalue that a few sign probes may all have missed."""
+        if f.derivative or self.top.probes.size > 1 or self.top.probes.name == "exact":
+            return 0.0
+        return miss_share(self.top.draws) * self.measure.extent(f)
 
     @property
     def _base_terms(self) -> slice:
@@ -123,32 +146,40 @@ class Assessment:
         assert self.base is not None
         return self._spread(c, self._base_terms, self.base, self._base)
 
-    def plain_spread(self, c: Floats, terms: slice, draws: int, rank: float = 0) -> Floats:
-        """Return the half-width that `draws` plain probes have at most on some terms.
+    def plain_spread(self, c: Floats, terms: slice, draws: int) -> Floats:
+        """Return the half-width that `draws` plain probes have at most on some terms."""
+        return self._model(c, terms, draws, 0)[0]
+
+    def _model(self, c: Floats, terms: slice, draws: int, sketched: int) -> tuple[Floats, Floats]:
+        """Return `plain_spread`, and the number of eigenvalues of note behind it.
 
         One probe's variance is at most 2 tr g(Q)², which the measure estimates even from a single
-        probe. The estimate is as steady as g(Q) has eigenvalues of note.
+        probe. The estimate is the steadier, the more eigenvalues take part.
         """
         vectors, mass = self.measure.jacobi.eigen[1], self.measure.mass
         chosen = np.zeros_like(c)
         chosen[:, terms] = c[:, terms]
-        chosen[:, 0] *= np.sqrt(rank / mass)
+        chosen[:, 0] *= np.sqrt(sketched / mass)
         unit = np.abs(chosen).max(axis=1) + 1e-300
         shares = _times(chosen / unit[:, None], vectors) ** 2
         squares = shares.sum(axis=1)
         fourth = (shares**2 / np.maximum(mass * vectors[0] ** 2, 1.0)).sum(axis=1)
-        freedom = self.top.draws * squares**2 / np.maximum(fourth, 1e-300)
+        rank = squares**2 / np.maximum(fourth, 1e-300)
         deviation = unit * np.sqrt(2 * mass * squares / draws)
-        return _STOPPING * quantile(freedom, self.confidence) * deviation
+        return _STOPPING * quantile(self.top.draws * rank, self.confidence) * deviation, rank
 
     def _spread(
-        self, c: Floats, terms: slice, sample: Sample, projected: Floats, rank: int = 0
+        self, c: Floats, terms: slice, sample: Sample, projected: Floats, sketched: int = 0
     ) -> Floats:
-        modelled = self.plain_spread(c, terms, sample.draws, rank)
+        modelled, rank = self._model(c, terms, sample.draws, sketched)
         if (sample.draws - 1) * sample.moments.shape[2] < 7:
             return modelled
         # The model counts g(Q)'s diagonal and ignores colouring, so the scatter may be far less.
         # Taking the smaller of two bars needs a stricter level where they are alike.
-        level = self.confidence if sample.probes.size > 1 else 1 - (1 - self.confidence) / 5
-        values = np.tensordot(c[:, terms], projected[terms], 1)
-        return np.minimum(modelled, _STOPPING * scatter(values, level))
+        colours = sample.probes.size
+        level = self.confidence if colours > 1 else 1 - (1 - self.confidence) / 5
+        seen = _STOPPING * scatter(np.tensordot(c[:, terms], projected[terms], 1), level)[0]
+        if not self._knows_graph and sample.draws < 8:
+            # A few strong couplings may each join equal colours in a way that the draws agree on.
+            seen = np.maximum(seen, np.where(rank < 12 * colours, modelled / np.sqrt(colours), 0))
+        return np.minimum(modelled, seen)

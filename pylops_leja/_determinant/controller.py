@@ -20,6 +20,8 @@ from .run import OutOfBudget, Run
 _TRIAL_STEPS = 8
 #: A young pilot's forecast is too hopeful, so it must be this much shorter to win.
 _SWITCH = 1.25
+#: Rows that differ in size by more than this are scaled, whatever a pilot says.
+_UNEVEN = 1e6
 #: The forecast, in seconds, for a tolerance that products cannot reach.
 _UNREACHABLE = 300.0
 
@@ -44,14 +46,8 @@ def first_preconditioner(backend: Backend, goal: Goal, trials: bool) -> Precondi
     """
     if goal.frozen or (backend.graph is None and trials):
         return unchanged(backend)
-    summary = backend.summary
-    varies = backend.uneven if summary is None else _diagonal_ratio(backend) > 1.2
+    varies = backend.unevenness > (_UNEVEN if backend.summary is None else 1.2)
     return NAMED["jacobi" if varies else None](backend, goal.seed, backend.meter.remaining / 2)
-
-
-def _diagonal_ratio(backend: Backend) -> float:
-    summary = backend.summary
-    return 1.0 if summary is None else float(summary.diagonal.max() / summary.diagonal.min())
 
 
 class Controller:
@@ -71,11 +67,7 @@ class Controller:
             self._untried = ["fsai"] if original.graph is not None else ["jacobi", "deflation"]
         self._outliers = False
         # Rows on a far smaller scale hide eigenvalues from the pilot, so its word does not count.
-        self._uneven = (
-            original is not None
-            and name is None
-            and (original.uneven or _diagonal_ratio(original) > 1e6)
-        )
+        self._uneven = original is not None and name is None and original.unevenness > _UNEVEN
 
     def converge(self, rival: Rival | None = None) -> Outcome | None:
         """Return the outcome, or None as soon as the rival is the cheaper way."""
@@ -166,7 +158,9 @@ def forecast(run: Run) -> float:
 def _merit(run: Run, handicap: float) -> tuple[float, float]:
     affordable = run.backend.meter.remaining * run.backend.seconds
     seconds = forecast(run)
-    return (handicap * seconds if seconds < min(affordable, _UNREACHABLE) else math.inf), run.pilot_error
+    return (
+        handicap * seconds if seconds < min(affordable, _UNREACHABLE) else math.inf
+    ), run.pilot_error
 
 
 def _has_outliers(run: Run) -> bool:

@@ -82,7 +82,9 @@ class Curve:
                 LogFamily(points.flat[part], self._shift, derivative)
             )
             value[part] = figures.value
-            error[part] = figures.spread + figures.rounding + np.maximum(*figures[2:4])
+            error[part] = (
+                figures.spread + figures.rounding + np.maximum(figures.below, figures.above)
+            )
         if not points.ndim:
             return replace(self._summary, value=float(value[0]), error=float(error[0]))
         return replace(

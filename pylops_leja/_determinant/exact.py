@@ -25,7 +25,7 @@ class Cholesky:
         self._backend = backend
 
     @cached_property
-    def _factorisation(self) -> Factorisation:
+    def _matrix(self) -> Any:
         backend, matrix = self._backend, self._backend.matrix
         if matrix is None:
             if math.isinf(self._writing_seconds):
@@ -40,7 +40,11 @@ class Cholesky:
                 block = backend.empty(columns.stop - columns.start)
                 units.fill(block, columns.start)
                 matrix[:, columns] = backend.apply(block)
-        return Factorisation(matrix, backend.data_eps / 2)
+        return matrix
+
+    @cached_property
+    def _factorisation(self) -> Factorisation:
+        return Factorisation(self._matrix, self._backend.data_eps / 2)
 
     @property
     def _writing_seconds(self) -> float:
@@ -60,6 +64,11 @@ class Cholesky:
 
     def estimate(self, goal: Goal, offset: float) -> Estimate:
         value, error = self._factorisation.logdet()
+        if self._backend.matrix is None and self._backend.eps > 1e-12:
+            # Each column carries the operator's rounding, which moves eigenvalues by eps ‖Q‖.
+            noise = self._backend.eps * np.abs(self._matrix).sum(axis=0).max()
+            moved = self._matrix + noise * np.eye(self._backend.n)
+            error += Factorisation(moved, EPS).logdet()[0] - value
         value, error = value + offset, error + 8 * EPS * abs(offset)
         count = self._backend.meter.count
         return Estimate(

@@ -22,6 +22,14 @@ def _push(start: Preconditioned, direction: Backend, block: Block) -> Block:
     return start.left(direction.apply(start.right(block)))
 
 
+def _norms(start: Preconditioned, directions: list[Backend]) -> Floats:
+    """Estimate each ‖M dQ Mᴴ‖ / √n in the Frobenius norm, from vectors that no dQ annihilates."""
+    backend = start.backend
+    x = backend.layout.uniform((15,), 4)
+    lengths = [_lengths(backend, _push(start, direction, x)) for direction in directions]
+    return np.hypot.reduce(lengths, axis=1) / np.hypot.reduce(_lengths(backend, x))
+
+
 class SharedSolves:
     """(B⁻¹ z)ᴴ (M dQ Mᴴ z) for every dQ, from one polynomial solve with each probe z."""
 
@@ -37,8 +45,8 @@ class SharedSolves:
         self._action = Action(
             start.backend, inverse_interpolant, interval, given, 1e-4 / interval.high, degree
         )
-        self._sums = np.zeros(len(directions) + 1)
-        self._rows = 0.0
+        self._sizes = _norms(start, directions)
+        self._solved = self._probed = 0.0
 
     @property
     def cost(self) -> float:
@@ -47,7 +55,11 @@ class SharedSolves:
     @property
     def norms(self) -> Floats:
         """‖B⁻¹‖ ‖M dQ Mᴴ‖ / √n in the Frobenius norm, as the probes so far show it."""
-        return self._sums[0] * self._sums[1:] * np.sqrt(self._start.backend.n) / self._rows
+        return self._sizes * (self._solved / self._probed) * np.sqrt(self._start.backend.n)
+
+    @property
+    def deviations(self) -> Floats:
+        return np.sqrt(2) * self.norms
 
     def aim(self, excess: float) -> bool:
         """Refit so that a bias of `excess` tolerances becomes a tenth. False if that is no use."""
@@ -66,8 +78,8 @@ class SharedSolves:
             pushed = _push(self._start, direction, block)
             values.append(backend.layout.dots(solutions, pushed).real)
             lengths.append(_lengths(backend, pushed))
-        self._sums = np.hypot(self._sums, np.hypot.reduce(lengths, axis=1))
-        self._rows += (probe_lengths**2).sum()
+        self._solved = np.hypot.reduce(lengths[0], initial=self._solved)
+        self._probed = np.hypot.reduce(probe_lengths, initial=self._probed)
         low, high = action.polynomial.interval
         errors = action.bound * probe_lengths + 4 * backend.eps * (high / low + 4) * lengths[0]
         return np.array(values), errors * np.array(lengths[1:])
@@ -85,6 +97,7 @@ class Tangents:
     ) -> None:
         self._start, self._directions, self._polynomial = start, directions, polynomial
         self.cost: float = polynomial.degree * (1 + len(directions))
+        self.deviations = np.sqrt(2 * start.backend.n) * _norms(start, directions) / spectrum.low
         # The mean of the form is tr(p′(B) dB), so its bias follows from |p′ − 1/x|.
         spectrum, degree = spectrum.padded(), polynomial.degree
         slopes = np.polynomial.chebyshev.chebder(expand(polynomial, degree, spectrum))

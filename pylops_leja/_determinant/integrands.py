@@ -11,20 +11,32 @@ from .._interpolation.points import Floats
 class Integrand(Protocol):
     """Functions whose derivatives of high order keep their signs, so that rules bracket them."""
 
+    @property
+    def derivative(self) -> bool:
+        """Whether they are derivatives of logarithms, which have poles, and not logarithms."""
+
     def __call__(self, x: Floats) -> Floats: ...
 
     def slope(self, x: Floats) -> Floats:
         """Return the derivatives in x."""
 
+    def leverage(self, x: Floats) -> Floats | float:
+        """Return the largest 2 f′² / |f″| on x: variance over Gauss error, in a narrow cluster."""
+
 
 class Log:
     """log x"""
+
+    derivative = False
 
     def __call__(self, x: Floats) -> Floats:
         return np.log(x)[None]
 
     def slope(self, x: Floats) -> Floats:
         return 1 / x[None]
+
+    def leverage(self, x: Floats) -> float:
+        return 2.0
 
 
 @dataclass(frozen=True)
@@ -50,3 +62,9 @@ class LogFamily:
         if self.derivative:
             return (-1 if self.shift else 1) / self._argument(x) ** 2
         return (1 if self.shift else self.t[:, None]) / self._argument(x)
+
+    def leverage(self, x: Floats) -> Floats | float:
+        if not self.derivative:
+            return 2.0
+        distance = self._argument(x).min(axis=1) * (1 if self.shift else np.abs(self.t))
+        return np.divide(1, distance, out=np.zeros_like(distance), where=distance > 1e-200)

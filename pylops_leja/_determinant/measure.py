@@ -41,10 +41,10 @@ class Measure:
         self.mass, self.steps = float(sample.mean[0]), sample.steps
         self.jacobi, self._floor_share = _regularised(frame, sample.mean)
         self.gauss = self.jacobi.gauss
-        self._ends = []
+        self._ends, self._limits = [], list(frame.interval)
         for side in (0, 1):
             if np.isfinite(frame.domain[side]):
-                node = self._node(frame, side)
+                node = self._limits[side] = self._node(frame, side)
                 masses = self.jacobi.mass_beyond(node)
                 caution = 1.0
                 if sample.probes.name != "exact":
@@ -85,6 +85,12 @@ class Measure:
         )
         value = value - added * floor.mean(axis=1)
         return Bracket(value, -np.min(shifts, axis=0), np.max(shifts, axis=0), rounding)
+
+    def extent(self, f: Integrand) -> Floats:
+        """Return how far one eigenvalue could move the trace of a logarithm."""
+        nodes, weights = self.gauss
+        values = f(np.array(self._limits))
+        return np.abs(values - (f(nodes) @ weights / weights.sum())[:, None]).max(axis=1)
 
     def steps_for(self, factor: float) -> tuple[float, float]:
         """Return the steps that shrink the bracket by `factor`: a hopeful and a likely figure.

@@ -57,13 +57,15 @@ class Planner:
         c: Floats,
         figures: Figures,
         truncation: float,
+        unseen: float,
         kinds: frozenset[str],
         max_steps: int,
         experience: Experience,
     ) -> None:
         self._pilot, self._c, self._kinds, self._seen = pilot, c[None], kinds, experience
-        self._spread, self.rounding = float(figures.spread), float(figures.rounding)
-        self._truncation, self._max_steps = truncation, max_steps
+        self._unresolved, self.rounding = float(figures.unresolved), float(figures.rounding)
+        self._spread = math.sqrt(max(0.0, float(figures.spread) ** 2 - self._unresolved**2))
+        self._truncation, self._unseen, self._max_steps = truncation, unseen, max_steps
         self._frame, self._backend, self._steps = frame, frame.backend, pilot.top.steps
         self._cheapest: dict[float, Plan | None] = {}
         self._colourings: dict[int, Floats] = {}
@@ -95,17 +97,24 @@ class Planner:
         return self._cheapest[tolerance]
 
     def _plans(self, room: float) -> Iterator[Plan]:
-        shares = (0.1, 0.3, 0.55, 0.8, 0.97 - self._spread / room)
-        for options, handicap in ((self._layered, 1.0), (self._alone, self._seen.handicap)):
+        rest = (room - self._spread) / room
+        shares = {share for share in (0.1, 0.3, 0.5, 0.7, 0.97 * rest, 0.7 * rest) if share > 0}
+        passes = (self._layered, 1.0, self._unresolved), (self._alone, self._seen.handicap, 0.0)
+        for options, handicap, unresolved in passes:
             present = handicap * self._truncation
-            for truncation in sorted({min(share * room, present) for share in shares if share > 0}):
-                factor = present / max(truncation, 1e-300)
+            # The unresolved spread falls only as the root of the truncation.
+            ratios = (
+                max(1, present / (s * room), min(unresolved / (s * room), 1e30) ** 2)
+                for s in shares
+            )
+            for factor in sorted(set(ratios)):
                 hopeful, likely = self._pilot.measure.steps_for(factor)
                 # Rounding grows as the square of the degree.
                 noise = self.rounding * ((hopeful / self._steps) ** 2 - 1)
-                if hopeful <= self._max_steps and noise < room / 2:
+                square = (room - present / factor) ** 2 - unresolved**2 / factor
+                if hopeful <= self._max_steps and noise < room / 2 and square > 0:
                     likely = min(likely, self._max_steps)
-                    yield from options(room - truncation, math.ceil(hopeful), likely)
+                    yield from options(math.sqrt(square), math.ceil(hopeful), likely)
 
     def _growth(self, steps: float) -> float:
         return self._pilot.top.draws * (math.ceil(steps) - self._steps)
@@ -137,7 +146,7 @@ class Planner:
                 yield from self._bases(degree, plain, math.sqrt(spread**2 - top**2), steps, likely)
         # A base of higher degree needs a longer pilot, which will then tell what it needs.
         longer = max(steps, math.ceil(1.4 * self._steps) + 1)
-        if not found and self._steps < self._max_steps:
+        if not found and self._steps < self._max_steps and self._unseen < 0.6 * spread:
             likely, longer = max(likely, longer), min(longer, self._max_steps)
             degree = max(2, pilot.degree_limit(longer))
             yield from self._bases(degree, self._one_probe, 0.8 * spread, longer, likely)
@@ -153,7 +162,8 @@ class Planner:
         if degree not in self._spreads:
             pilot, c = self._pilot, self._c
             plain = pilot.plain_spread(c, slice(pilot.exact_degree + 1, degree + 1), 1)[0]
-            self._spreads[degree] = pilot.top_spread(c, degree)[0], min(plain, self._one_probe)
+            top = math.hypot(pilot.top_spread(c, degree)[0], self._unseen)
+            self._spreads[degree] = top, min(plain, self._one_probe)
         return self._spreads[degree]
 
     def _bases(

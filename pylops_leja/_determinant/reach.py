@@ -39,7 +39,9 @@ class Reach:
         if found:
             self._colours, self._reach = found[-1]
             last = tried[-1]
-            self._excess = max(1.0, last.spread / (self.spread(last.colours, last.degree) + 1e-300))
+            self._excess = max(
+                1.0, last.spread / float(self.spread(last.colours, last.degree) + 1e-300)
+            )
         if len(found) == 2 and found[0][1] > 0.2 and found[1][0] > found[0][0]:
             growth = np.log(max(found[1][1] / found[0][1], 1)) / np.log(found[1][0] / found[0][0])
             self._root = float(np.clip(growth, 0.15, 0.6))

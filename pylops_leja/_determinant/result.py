@@ -1,10 +1,12 @@
 """An estimate of tr f(Q) for any integrand f, and its reading as a log-determinant."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
 
+from .._backends.base import EPS
 from .._backends.recurrence import evaluate
 from .._interpolation.chebyshev import expand
 from .._interpolation.newton import Interpolant, Interval, log_interpolant
@@ -107,14 +109,19 @@ class Reading:
         offset = result.leja_offset(self.degree) if self.leja and self.degree else 0.0
         return np.maximum(figures.below + offset, figures.above - offset)
 
-    def final(self, result: Result, tolerance: float) -> tuple[float, float]:
-        """Return the log-determinant and its error."""
-        value, spread, below, above, rounding = (float(x[0]) for x in result.figures(Log()))
-        offset = result.leja_offset(self.degree or 2 * result.steps, self.scheme)
+    def final(
+        self, result: Result, constant: float, tolerance: Callable[[float], float]
+    ) -> tuple[float, float]:
+        """Return the log-determinant and its error, given the tolerance for each value."""
+        gauss, spread, _, below, above, rounding = (float(x[0]) for x in result.figures(Log()))
+        gauss, rest = constant + gauss, spread + rounding + 8 * EPS * abs(constant)
+        leja = result.leja_offset(self.degree or 2 * result.steps, self.scheme)
+        offsets = [leja]
         if self.degree is None:
             # Gauss lies above the truth and Radau below, as a rule much further.
-            middle, allowed = (above - below) / 2, 0.98 * tolerance - spread - rounding
-            # If even the middle misses the tolerance, a better value is worth a wider bar.
-            reachable = tolerance - spread - rounding - below >= middle
-            offset = max(middle, min(offset, above, allowed - below if reachable else above))
-        return value + offset, spread + rounding + max(below + offset, above - offset)
+            middle = (above - below) / 2
+            leja = float(np.clip(leja, middle, above))
+            furthest = 0.98 * min(tolerance(gauss), tolerance(gauss + middle)) - rest - below
+            offsets = [leja, float(np.clip(furthest, middle, leja)), middle]
+        readings = [(gauss + x, rest + max(below + x, above - x)) for x in offsets]
+        return next((pair for pair in readings if pair[1] <= tolerance(pair[0])), readings[0])

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._backends import Backend, Meter, as_backend
-from .._backends.base import EPS
-from .._backends.checks import check_positive_definite
+from .._backends.checks import check_positive_definite, check_scale
 from .._estimate import Estimate
 from .._intervals import resolve
 from .._intervals.ritz import ritz_noise, ritz_values
@@ -62,12 +61,14 @@ class Route:
         self, Q: Any, backend: Backend, offset: float, goal: Goal, exact: Cholesky | None
     ) -> tuple[Estimate, str] | None:
         chosen = None if self.interval is None else resolve(self.interval, Q, backend)
+        trials = goal.n_probes is None and self.method != "slq"
         if self.preconditioner is None:
-            trials = goal.n_probes is None and self.method != "slq"
             start = first_preconditioner(backend, goal, trials)
         else:
             start = self.preconditioner(backend, goal.seed, backend.meter.remaining / 2)
         start = start._replace(offset=start.offset + offset)
+        if start.name is None and not (trials and self.preconditioner is None):
+            check_scale(backend)
         frame = None if chosen is None else Frame.around(backend, chosen)
         if frame is not None and (start.name is not None or self.method == "slq"):
             check_interval(frame)
@@ -114,10 +115,8 @@ def nothing(backend: Backend, goal: Goal, method: str) -> Estimate:
 def _assemble(outcome: Outcome, goal: Goal, reading: Reading) -> tuple[Estimate, str]:
     result, offset = outcome.result, outcome.offset
     backend = result.frame.backend
-    middle = offset + float(result.figures(Log()).value[0])
-    tolerance = float(goal.tolerance(middle / (1 + 2 * goal.rtol))) if goal.binding else math.inf
-    value, error = reading.final(result, tolerance)
-    value, error = offset + value, error + 8 * EPS * abs(offset)
+    tolerance = goal.tolerance if goal.binding else lambda _: math.inf
+    value, error = reading.final(result, offset, tolerance)
     estimate = Estimate(
         value=value,
         error=error,

@@ -57,11 +57,11 @@ class Run:
     def _width(self, tolerance: float) -> int:
         """Return the number of pilot probes.
 
-        Each misses an eigenvector such as (1, −1, 0, …) half the time, which may be worth 30 in the
-        logarithm. Few probes will do only where that is within the tolerance.
+        Fewer than eight leave an allowance for a missed eigenvalue, which may be worth 36 in the
+        logarithm, so they will do only for a loose tolerance.
         """
         free = self.backend.free_columns
-        return 8 if tolerance < 20 or free > 4 else 4 if tolerance < 60 or free > 2 else 2
+        return 8 if tolerance < 30 or free > 4 else 4 if tolerance < 90 or free > 2 else 2
 
     def _start(self, tolerance: float) -> None:
         self._wanted_width = width = self._width(tolerance)
@@ -99,7 +99,7 @@ class Run:
         steps, least = self._narrowest
         if self._truncation + self._figures.rounding < least:
             self._narrowest = self.steps, self._truncation + self._figures.rounding
-        elif self.steps >= 1.5 * steps and self.frame.bounds.low > self.frame.domain.low:
+        elif self.steps >= max(256, 1.5 * steps) and self.frame.bounds.low > self.frame.domain.low:
             self.max_steps = self.steps  # Only rounding can keep a certain bracket from closing.
 
     def _judge(self, result: Result, admitted: bool = True) -> tuple[Figures, np.ndarray]:
@@ -122,7 +122,8 @@ class Run:
     @property
     def planner(self) -> Planner:
         if self._planner is None:
-            state = self.pilot, self._c, self._figures, float(self._truncation)
+            unseen = float(np.max(self.pilot.unseen(self.f)))
+            state = self.pilot, self._c, self._figures, float(self._truncation), unseen
             self._planner = Planner(self.frame, *state, self.kinds, self.max_steps, self._seen)
         return self._planner
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._backends import Backend, Block
 from .._interpolation.points import Floats
 from .._probes.blocks import Coloured, Probes, Signs, Units
-from .._trace.statistics import scatter
+from .._trace.statistics import quantile, scatter
 from .fixed import fixed_probes
 from .goal import Goal
 
@@ -25,6 +25,10 @@ class Forms(Protocol):
     def cost(self) -> float:
         """The products that one probe costs, at most."""
 
+    @property
+    def deviations(self) -> Floats:
+        """A model of each form's standard deviation with one plain probe."""
+
     def __call__(self, block: Block) -> tuple[Floats, Floats]:
         """Return the values and the bounds on their errors, by form and by column."""
 
@@ -35,6 +39,7 @@ class Tally(NamedTuple):
     probes: Probes
     values: Floats
     bounds: Floats
+    deviations: Floats
 
     @property
     def draws(self) -> int:
@@ -51,7 +56,10 @@ class Tally(NamedTuple):
     def spread(self, confidence: float) -> Floats:
         if self.probes.name == "exact":
             return np.zeros(len(self.values))
-        return _CAUTION * scatter(self.values, confidence)
+        seen, steady = scatter(self.values, confidence)
+        most = quantile(self.draws + 3, confidence) * self.deviations / math.sqrt(self.draws)
+        modelled = np.clip(seen, most / math.sqrt(self.probes.size), 2 * most)
+        return _CAUTION * np.where(steady, seen, modelled)
 
     def error(self, confidence: float) -> Floats:
         return self.spread(confidence) + self.bias
@@ -71,7 +79,10 @@ def tally(
         bounds = bounds + errors.sum(axis=1)
     new = np.hstack(values).reshape(-1, draws - done, probes.size)
     return Tally(
-        probes, np.concatenate([old.values, new], axis=1) if old else new, np.asarray(bounds)
+        probes,
+        np.concatenate([old.values, new], axis=1) if old else new,
+        np.asarray(bounds),
+        forms.deviations,
     )
 
 

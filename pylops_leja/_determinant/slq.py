@@ -13,6 +13,7 @@ from .._interpolation.points import Floats
 from .._interpolation.quadrature import Jacobi
 from .._intervals.ritz import ritz_noise
 from .._preconditioners import Preconditioned
+from .._trace.statistics import miss_share
 from .goal import MAX_STEPS, Goal, budget_advice
 from .run import OutOfBudget
 from .sampling import first_tally, refine
@@ -27,6 +28,24 @@ class _Quadrature:
         share = backend.meter.remaining // max(goal.n_probes or 0, min(backend.n, 64), 16)
         self._most = int(max(1, min(MAX_STEPS, max(share, min(8, backend.meter.remaining // 4)))))
         self.cost: float = goal.degree or self._most
+        #: The sums of 1, log x and log² x over the Gauss rules of all probes, in a unit.
+        self._powers, self._unit = np.zeros(3), 0.0
+        low, high = backend.bounds
+        self._depth = math.log(high / low if low > EPS * high else 1 / EPS)
+
+    @property
+    def deviations(self) -> Floats:
+        mass, first, second = self._powers
+        variance = 2 * self._backend.n * max(second / mass - (first / mass) ** 2, 0.0)
+        draws = round(mass / self._backend.n)
+        # One probe's share of the allowance for an eigenvalue that all of a few have missed.
+        unseen = miss_share(draws) * self._depth * math.sqrt(draws) / 2
+        return np.array([math.sqrt(variance + unseen**2)])
+
+    def _record(self, jacobis: list[Jacobi]) -> None:
+        for nodes, weights in (jacobi.gauss for jacobi in jacobis):
+            self._unit = self._unit or float(nodes[-1])
+            self._powers += weights @ np.vander(np.log(nodes / self._unit), 3, increasing=True)
 
     def __call__(self, block: Block) -> tuple[Floats, Floats]:
         process = LanczosProcess(self._backend, block)
@@ -37,6 +56,7 @@ class _Quadrature:
             values, widths = np.array([self._bracket(jacobi) for jacobi in jacobis]).T
             if self._settled or steps >= self._most or self._enough(values, widths, jacobis):
                 self._settled, self.cost = True, steps
+                self._record(jacobis)
                 return values[None], widths[None]
             steps = min(self._most, steps + max(2, steps // 4))
 

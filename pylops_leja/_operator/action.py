@@ -29,10 +29,8 @@ def find_interval(choice: Any, Q: Any, backend: Backend) -> tuple[Interval, bool
     """Return an interval to interpolate on, and whether the user gave it."""
     if choice is not None:
         return resolve(choice, Q, backend)
-    if backend.summary is not None:
-        diagonal = backend.summary.diagonal
-        if diagonal.max() > _MAX_CONDITION * diagonal.min():
-            raise _ill_conditioned(diagonal.max() / diagonal.min())
+    if backend.summary is not None and backend.unevenness > _MAX_CONDITION:
+        raise _ill_conditioned(backend.unevenness)
     steps = max(1, min(2 * MAX_DEGREE, backend.meter.remaining // 3))
     return search(backend, steps, _MAX_CONDITION).interval, False
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from .base import Preconditioned, Preconditioner, unchanged
 from .deflation import deflation
-from .factor import fsai, user_factor
+from .factor import approximate_inverse, user_factor
 from .scaling import jacobi
 
 __all__ = ["NAMED", "Preconditioned", "Preconditioner", "named", "unchanged"]
@@ -12,7 +12,7 @@ __all__ = ["NAMED", "Preconditioned", "Preconditioner", "named", "unchanged"]
 NAMED: dict[str | None, Preconditioner] = {
     None: unchanged,
     "jacobi": jacobi,
-    "fsai": fsai,
+    "fsai": approximate_inverse,
     "deflation": deflation,
 }
 

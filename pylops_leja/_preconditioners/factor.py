@@ -14,7 +14,7 @@ from .base import Preconditioned, Preconditioner, congruence
 from .fsai import fsai_factor
 
 
-def fsai(backend: Backend, seed: int, products: float) -> Preconditioned:
+def approximate_inverse(backend: Backend, seed: int, products: float) -> Preconditioned:
     """Use a factorised sparse approximate inverse on Q's own pattern."""
     if backend.matrix is None:
         raise TypeError("preconditioner='fsai' needs the entries of Q, not just its products")

@@ -46,8 +46,10 @@ def _equilibrate(backend: Backend, seed: int, products: float) -> Block:
     for sweep, columns in enumerate(_SWEEPS):
         if (products := products - columns) < 0:
             break
-        rows = scale * backend.apply(scale * layout.uniform((seed, 4, sweep), columns))
-        lengths = np.abs(rows).mean(axis=1, keepdims=True)
+        lengths = np.zeros_like(scale)
+        for part in range(columns // 2):
+            product = backend.apply(scale * layout.uniform((seed, 4, sweep, part), 2))
+            lengths += scale * np.abs(product).sum(axis=1, keepdims=True) / columns
         if not all(layout.gather(bool(lengths.all()))):
             raise NotPositiveDefiniteError("Q is singular: it has a row of zeros")
         scale = scale / np.sqrt(4 * lengths)
