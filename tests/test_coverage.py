@@ -59,6 +59,24 @@ def test_cluster_under_one_node_beside_an_outlier(penalty, t):
     assert_calibrated(lambda seed: logdet(Q, **options, rng=seed), truth)
 
 
+@pytest.mark.parametrize("n", [40, 300])
+def test_penalty_constraints_under_a_good_preconditioner(n):
+    rng = np.random.default_rng(1)
+    ends = rng.permutation(n)[:10]
+    links = sp.coo_array((np.tile([1.0, -1.0], 5), (np.repeat(range(5), 2), ends)), shape=(5, n))
+    penalties = links.T @ sp.diags_array(10 ** rng.uniform(0, 7, 5)) @ links
+    Q = sp.csr_array(sp.eye_array(n) + 0.15 * path_laplacian(n) + penalties)
+    options = {"method": "leja", "preconditioner": "fsai", "atol": 0.01}
+    truth = logdet(Q, method="cholesky").value
+    assert_calibrated(lambda seed: logdet(Q, **options, rng=seed), truth)
+
+
+def test_one_isolated_eigenvalue():
+    Q = Bare(np.eye(300) - 0.99 / 300)
+    for method in ("leja", "slq"):
+        assert_calibrated(lambda seed, m=method: logdet(Q, method=m, rng=seed), np.log(0.01))
+
+
 @pytest.mark.parametrize("method", ["auto", "leja"])
 def test_bar_covers_the_rounding_of_a_single_precision_chain(method):
     def chain(dtype):

@@ -103,6 +103,13 @@ def test_inadmissible_range_gives_the_admissible_one(wrap, t_range):
         logdet_curve(wrap(W), (3.9, 5), shift=True, rng=0)
 
 
+def test_range_that_ends_exactly_at_a_singular_matrix():
+    weights = gallery.lattice((60, 60))
+    scale = sp.diags_array(weights.sum(axis=1) ** -0.5)
+    with pytest.raises(NotPositiveDefiniteError, match="admissible"):
+        logdet_curve(scale @ weights @ scale, (-0.5, 1), rng=0)
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="range"):
         logdet_curve(W, (0, 0.1), rng=0)([0.05, 0.2])

@@ -71,6 +71,22 @@ def test_frozen_objective_passes_check_grad(wrap, trace, interval, degree):
     assert check_grad(objective, gradient, theta) < 1e-5 * np.linalg.norm(gradient(theta))
 
 
+@pytest.mark.parametrize("degree", [10, 20])
+def test_frozen_objective_has_no_jumps_without_an_interval(degree):
+    values = [
+        logdet(sp.eye_array(256) + t * W, n_probes=8, degree=degree, rng=0).value
+        for t in np.linspace(0.2, 0.23, 120)
+    ]
+    assert np.abs(np.diff(values, 3)).max() < 1e-4
+
+
+def test_kernel_matrix_is_deflated():
+    x = np.linspace(0, 1, 200)
+    K = np.exp(-((x - x[:, None]) ** 2) / 0.02) + 1e-6 * np.eye(200)
+    (found,) = logdet_grad(K, [np.eye(200)], rtol=1e-2, rng=0)
+    assert found.preconditioner == "deflation" and holds(found, exact(K, np.eye(200)))
+
+
 def test_zero_gradients():
     assert holds(logdet_grad(sp.eye_array(256), [W], rng=0)[0], 0)
     assert logdet_grad(Q, [0 * W], rtol=1e-2, rng=0)[0].value == 0

@@ -214,7 +214,7 @@ def test_outliers_that_the_first_steps_miss(outlier):
 
 
 @pytest.mark.parametrize("degree", [6, 10, 16, 24, 40, 80])
-@pytest.mark.parametrize("hidden", [5, 40, 300])
+@pytest.mark.parametrize("hidden", [5, 40, 300, 4000])
 @pytest.mark.parametrize("shape", [(70, 70), (17, 17, 17)])
 def test_cluster_far_below_the_rest_is_inside_the_bar(degree, hidden, shape):
     ends = [4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2 for n in shape]
@@ -271,6 +271,13 @@ def test_structure_with_sampled_parts(options):
     r = logdet(pylops.Kronecker(pylops.MatrixMult(A), pylops.MatrixMult(Q)), **options, rng=0)
     assert r.method == "leja" and r.converged
     assert holds(r, 3 * truth + 25**3 * dense_logdet(A))
+
+
+def test_budget_counts_one_product_with_every_block_as_one():
+    blocks = [gallery.poisson((12, 12), shift=1 + i) for i in range(10)]
+    Q = pylops.BlockDiag([pylops.aslinearoperator(Bare(block.Q)) for block in blocks])
+    r = logdet(Q, atol=100, max_matvecs=100, rng=0)
+    assert r.matvecs <= 100 and holds(r, sum(block.logdet for block in blocks))
 
 
 def test_explicit_leaves_reach_the_kernel():

@@ -62,7 +62,7 @@ class Assessment:
         self.top, self.confidence = top, confidence
         self.base: Sample | None = None
         self.measure = Measure(frame, top, confidence)
-        self._shift, self._knows_graph = shift, frame.backend.graph is not None
+        self._shift, self._doubt = shift, 0.0
         self._top = self._project(top.moments, top.steps - 1)
         self._base = self._exact = np.empty(0)
         #: The degrees up to which exact traces, and then the base sample, are used.
@@ -144,7 +144,32 @@ class Assessment:
 
     def base_spread(self, c: Floats) -> Floats:
         assert self.base is not None
-        return self._spread(c, self._base_terms, self.base, self._base)
+        spread = self._spread(c, self._base_terms, self.base, self._base)
+        return np.maximum(spread, self._doubt * self._blind_spread(c)) if self._doubt else spread
+
+    def _blind_spread(self, c: Floats) -> Floats:
+        """Return the half-width that the base would have with random colours."""
+        assert self.base is not None
+        return self.plain_spread(c, self._base_terms, self.base.vectors)
+
+    def modest(self, f: Integrand, slack: float) -> "Assessment":
+        """Return a copy whose bar takes up to `slack` more, if it rests on few coloured draws.
+
+        What a good colouring leaves may be a single coupling, on which two draws agree half the
+        time. So they are not trusted for a bar far narrower than was asked for.
+        """
+        if self.base is None or self.base.probes.size == 1 or self.base.draws >= 8:
+            return self
+        c, new = self.coefficients(f), copy.copy(self)
+        shares = (self.base_spread(c) + slack) / (self._blind_spread(c) + 1e-100)
+        new._doubt = min(1.0, float(shares.min()))
+        return new
+
+    def base_scatter(self, c: Floats) -> Floats:
+        """Return `base_spread` as it will be once eight draws have removed any doubt of it."""
+        terms = self._base_terms
+        seen = scatter(np.tensordot(c[:, terms], self._base[terms], 1), self.confidence)[0]
+        return np.minimum(_STOPPING * seen, self.base_spread(c))
 
     def plain_spread(self, c: Floats, terms: slice, draws: int) -> Floats:
         """Return the half-width that `draws` plain probes have at most on some terms."""
@@ -175,11 +200,14 @@ class Assessment:
         if (sample.draws - 1) * sample.moments.shape[2] < 7:
             return modelled
         # The model counts g(Q)'s diagonal and ignores colouring, so the scatter may be far less.
-        # Taking the smaller of two bars needs a stricter level where they are alike.
-        colours = sample.probes.size
-        level = self.confidence if colours > 1 else 1 - (1 - self.confidence) / 5
-        seen = _STOPPING * scatter(np.tensordot(c[:, terms], projected[terms], 1), level)[0]
-        if not self._knows_graph and sample.draws < 8:
+        values, colours = np.tensordot(c[:, terms], projected[terms], 1), sample.probes.size
+        if colours > 1 or sample.draws >= 32:
+            seen, steady = scatter(values, self.confidence)
             # A few strong couplings may each join equal colours in a way that the draws agree on.
-            seen = np.maximum(seen, np.where(rank < 12 * colours, modelled / np.sqrt(colours), 0))
-        return np.minimum(modelled, seen)
+            doubtful = ~steady & (rank < 12 * colours)
+            seen = np.maximum(_STOPPING * seen, doubtful * modelled / np.sqrt(colours))
+            return np.where(steady, seen, np.minimum(modelled, seen))
+        # Taking the smaller of two bars needs a stricter level where they are alike. With few
+        # eigenvalues of note the draws are skewed, and look most alike when they are furthest off.
+        seen = _STOPPING * scatter(values, 1 - (1 - self.confidence) / 5)[0]
+        return np.minimum(modelled, np.where(rank < 5, 4 * seen, seen))

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import Backend
+from .._interpolation.quadrature import Rule
 from .._preconditioners import NAMED, Preconditioned, unchanged
 from .._preconditioners.deflation import max_rank
 from .._preconditioners.fsai import fsai_cost
@@ -103,6 +105,9 @@ class Controller:
     def _outcome(self, history: list[tuple[int, float, float]], advice: str) -> Outcome:
         run = self._run
         result = run.result or Result(run.frame, (run.pilot,))
+        if run.error < run.tolerance:
+            last = result.parts[-1].modest(run.f, 0.7 * (run.tolerance - run.error))
+            result = replace(result, parts=(*result.parts[:-1], last))
         return Outcome(result, run.offset, self._name, tuple(history), advice)
 
     def _try_preconditioners(self, seconds: float) -> bool:
@@ -112,7 +117,7 @@ class Controller:
         if original is None:
             return False
         if self._name is None and original.graph is None:
-            self._outliers = _has_outliers(self._run)
+            self._outliers = has_outliers(original, self._run.pilot.measure.gauss)
         for name in list(self._untried):
             run = self._run
             # A short pilot has not seen the worst yet, so the trial must keep up with the run.
@@ -163,11 +168,11 @@ def _merit(run: Run, handicap: float) -> tuple[float, float]:
     ), run.pilot_error
 
 
-def _has_outliers(run: Run) -> bool:
+def has_outliers(backend: Backend, rule: Rule) -> bool:
     """Whether the eigenvalues that a deflation could hold stand well above all others."""
-    nodes, weights = run.pilot.measure.gauss
-    bulk = np.flatnonzero(np.cumsum(weights[::-1])[::-1] > 0.7 * max_rank(run.backend))
-    return len(bulk) > 0 and nodes[-1] > 20 * nodes[bulk[-1]]
+    counts = np.cumsum(rule.weights[::-1])[::-1] * (backend.n / rule.weights.sum())
+    bulk = np.flatnonzero(counts > 0.7 * max_rank(backend))
+    return len(bulk) > 0 and rule.nodes[-1] > 20 * rule.nodes[bulk[-1]]
 
 
 def _advice(run: Run) -> str:

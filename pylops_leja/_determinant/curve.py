@@ -201,6 +201,8 @@ def _inadmissible(
     low, high = ritz_values(backend, 300)
     if max(abs(low), abs(high)) * 1e-12 > abs(low):
         low = 0.0
+    # Printing six digits must not round the range outwards.
+    low, high = low - 6e-6 * abs(low), high + 6e-6 * abs(high)
     if shift:
         admissible = f"t > {-low + 0.0:.6g}"
     else:

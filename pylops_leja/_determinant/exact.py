@@ -109,31 +109,31 @@ def combine(
     sizes = [weight * part.shape[0] for weight, part in parts]
     found: dict[int, Estimate] = {}
     # A relative tolerance needs a first value, for which the default accuracy will do.
-    tolerance, spent = goal.atol or 0.1 * math.sqrt(sum(sizes)), 0
+    tolerance, spent = goal.atol or 0.1 * math.sqrt(sum(sizes)), [0] * len(parts)
     for _ in range(3):
         value, error, ahead = constant, 8 * EPS * abs(constant), sum(sizes)
         for i, (weight, part) in enumerate(parts):
             share = max(tolerance - error, tolerance / 100) * sizes[i] / ahead / weight
-            budget = goal.max_matvecs and goal.max_matvecs - spent
-            if budget is not None and i + 1 < len(parts):
-                budget = int(budget * part.shape[0] / sum(p.shape[0] for _, p in parts[i:]))
+            budget = goal.max_matvecs and goal.max_matvecs - spent[i]
             stale = i in found and found[i].method != "cholesky" and found[i].error > share
             if i not in found or (stale and (budget is None or budget > found[i].matvecs)):
                 own = replace(goal, atol=share, rtol=0.0, stated=True, seed=goal.seed + i)
-                found[i] = solve(part, replace(own, max_matvecs=budget and max(10, budget)))
-                spent += found[i].matvecs
+                found[i] = solve(part, replace(own, max_matvecs=budget))
+                spent[i] += found[i].matvecs
             value, error = value + weight * found[i].value, error + weight * found[i].error
             ahead -= sizes[i]
         if not goal.rtol or not error > (tolerance := float(goal.tolerance(value))):
             break
         tolerance *= 0.9
+    # One product with Q is one with each part.
+    matvecs = max(spent, default=0)
     sampled = [estimate for estimate in found.values() if estimate.method != "cholesky"]
     template = sampled[-1] if sampled else Estimate(value=0.0, error=0.0, method="exact")
     return replace(
         template,
         value=float(value),
         error=float(error),
-        matvecs=spent,
+        matvecs=matvecs,
         confidence=goal.confidence,
-        history=((spent, float(value), float(error)),),
+        history=((matvecs, float(value), float(error)),),
     )

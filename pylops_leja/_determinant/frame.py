@@ -36,6 +36,8 @@ class Frame:
     refuse: Callable[[Backend, Interval], Exception]
     #: The interval that the user gave.
     given: Interval | None = None
+    #: Whether Lanczos has confirmed the bounds towards each singularity, which are then tight.
+    searched: bool = False
     repairs: int = 0
 
     @classmethod

@@ -14,10 +14,11 @@ from .._errors import warn_unconverged
 from .._estimate import Estimate
 from .._interpolation.points import Floats
 from .._intervals import IntervalStrategy, resolve
+from .._intervals.ritz import ritz_rule
 from .._operator.action import find_interval
 from .._preconditioners import Preconditioned, named
 from . import fixed
-from .controller import first_preconditioner
+from .controller import first_preconditioner, has_outliers
 from .frame import Frame
 from .goal import Goal, budget_advice
 from .gradient_forms import SharedSolves, Tangents
@@ -59,7 +60,8 @@ def logdet_grad(
     trace : {"auto", "hutchinson", "probing"}
         As in `logdet`.
     preconditioner : {"auto", None, "jacobi", "fsai", "deflation"} or (M, logdet_M)
-        As in `logdet`. ``"auto"`` is Jacobi scaling for a matrix whose diagonal varies.
+        As in `logdet`. ``"auto"`` is deflation where a few eigenvalues stand far above the
+        rest and `Q` is not sparse, else Jacobi scaling where the rows differ in size.
     atol, rtol : float, optional
         The tolerance for each direction. The default is ``atol`` = 0.1 ‖Q⁻¹‖ ‖dQ‖ / √n in the
         Frobenius norm, which for dQ = Q and a well-conditioned Q is the default of `logdet`.
@@ -97,7 +99,7 @@ def logdet_grad(
         if not directions:
             return []
         if strategy is None:
-            start = first_preconditioner(backend, goal, trials=False)
+            start = _automatic(backend, goal)
         else:
             start = strategy(backend, goal.seed, meter.remaining / 2)
         if interval is not None and start.name is not None:
@@ -109,6 +111,14 @@ def logdet_grad(
         except OutOfBudget:
             empty = goal.judge(nothing(backend, goal, "leja"), budget_advice(backend))
             return [empty] * len(directions)
+
+
+def _automatic(backend: Backend, goal: Goal) -> Preconditioned:
+    """Deflate a kernel matrix or the like, and otherwise scale where the rows differ."""
+    may_deflate = backend.graph is None and not goal.frozen and backend.meter.remaining > 500
+    if may_deflate and has_outliers(backend, ritz_rule(backend, 12)):
+        return named("deflation")(backend, goal.seed, backend.meter.remaining / 2)
+    return first_preconditioner(backend, goal, trials=False)
 
 
 def _direction(dQ: Any, backend: Backend) -> Backend:

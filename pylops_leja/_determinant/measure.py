@@ -59,14 +59,22 @@ class Measure:
         ritz = self.jacobi.ends[side]
         # A node on top of a converged Ritz value would make the rule ill-conditioned.
         certain = frame.bounds[side] + 0.01 * (guess - ritz)
+        if frame.searched:  # An eigenvalue was found there, so no guess may stop short of it.
+            return outward * max(
+                outward * frame.bounds[side], outward * (ritz + 0.01 * (guess - ritz))
+            )
         useful = 0.005 * abs(guess - ritz) < outward * (certain - ritz) < abs(guess - ritz)
         return certain if useful else guess
 
     @property
     def lowest(self) -> float:
-        """The lowest node that stands for an eigenvalue, and not for the regularisation."""
+        """About the lowest node that is not the regularisation's, and continuous in Q."""
         nodes, weights = self.gauss
-        return float(nodes[np.argmax(np.cumsum(weights) > min(0.01, self.mass / 2))])
+        presence = np.clip(200 * weights / min(self.mass, 1.0) - 1, 0, 1)
+        nodes, presence = nodes[presence > 0], presence[presence > 0]
+        if not len(nodes):
+            return float(self.gauss.nodes[0])
+        return float(nodes[0] * (presence**2 @ (nodes[0] / nodes) ** 8) ** -0.125)
 
     def bracket(self, f: Integrand) -> Bracket:
         interval, (nodes, weights) = self.interval, self.gauss
@@ -86,11 +94,14 @@ class Measure:
         value = value - added * floor.mean(axis=1)
         return Bracket(value, -np.min(shifts, axis=0), np.max(shifts, axis=0), rounding)
 
+    @property
+    def unplaced(self) -> float:
+        """The most eigenvalues that may lie between the Gauss nodes and a singularity."""
+        return max((float(end.masses[-1]) for end in self._ends), default=0.0)
+
     def extent(self, f: Integrand) -> Floats:
         """Return how far one eigenvalue could move the trace of a logarithm."""
-        nodes, weights = self.gauss
-        values = f(np.array(self._limits))
-        return np.abs(values - (f(nodes) @ weights / weights.sum())[:, None]).max(axis=1)
+        return np.ptp(f(np.array(self._limits)), axis=1)
 
     def steps_for(self, factor: float) -> tuple[float, float]:
         """Return the steps that shrink the bracket by `factor`: a hopeful and a likely figure.

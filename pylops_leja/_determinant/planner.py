@@ -131,13 +131,18 @@ class Planner:
         if base is not None:
             top = self._top_and_plain(pilot.base_degree)[0]
             if top < 0.9 * spread:
-                ratio = pilot.base_spread(self._c)[0] / math.sqrt(spread**2 - top**2)
+                target = math.sqrt(spread**2 - top**2)
+                ratio = pilot.base_spread(self._c)[0] / target
+                if base.draws < 8 and base.probes.size > 1:
+                    trusted = pilot.base_scatter(self._c)[0] / target
+                    ratio = min(ratio, max(trusted, math.sqrt(7.2 / base.draws)))
                 draws = max(base.draws + 1, math.ceil(1.1 * base.draws * ratio**2))
                 size, kind = base.probes.size, base.probes.name
                 cost = (draws - base.draws) * size * (base.steps + _FILL)
                 draws = min(draws, 8 * base.draws)
                 yield Plan(cost + self._growth(likely), steps, kind, 2 * base.steps, size, draws)
         limit, degree, found = pilot.degree_limit(self._steps), pilot.exact_degree // 2 * 2, 0
+        degree = max(degree, pilot.base_degree - 2)  # Another integrand may need that degree.
         while degree < limit and found < 3:
             degree = min(limit, degree + max(2, degree // 6 * 2))
             top, plain = self._top_and_plain(degree)

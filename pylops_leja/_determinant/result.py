@@ -54,9 +54,7 @@ class Result:
         frame = self.frame
         low, high = frame.given or frame.interval
         if frame.given is None:
-            # Coarse steps keep the rounding noise of the nodes out of the polynomial.
-            lowest = min(part.measure.lowest for part in self.parts)
-            low = high * 2 ** (np.floor(4 * np.log2(min(lowest / high, 1))) / 4)
+            low = min(high, *(part.measure.lowest for part in self.parts))
         interval = Interval(max(low, high / (degree + 1) ** 2), high).padded()
         return log_interpolant(interval, degree, scheme=scheme)
 
@@ -77,7 +75,8 @@ def hutchpp_result(
     # The sketch needs no accuracy near zero. log(x + lift) keeps the frame's own nodes.
     lift = max(0.0, high / (2 * steps + 1) ** 2 - low)
     lifted = log_interpolant(Interval(low + lift, high + lift), 2 * steps)
-    lifted.coefficients[0] -= shift
+    sigma = np.exp([shift])
+    lifted.coefficients[0] -= lifted(sigma + lift)[0] if low <= sigma[0] <= high else shift
     logarithm = partial(evaluate, backend, replace(lifted, interval=frame.interval))
     basis = sketch(backend, partial(backend.map_blocks, logarithm), rank, seed)
     samples = (

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._backends.recurrence import Escaped
 from .._interpolation.newton import Interval
-from .._intervals.ritz import search
+from .._intervals.ritz import ritz_values, search
 from .._probes.blocks import Coloured, Probes, Signs, Units
 from .assessment import Assessment, Figures
-from .frame import POSITIVE, Frame
+from .frame import Frame
 from .goal import MAX_STEPS, Goal
 from .integrands import Integrand
 from .planner import Experience, Plan, Planner, median_log
@@ -60,8 +60,10 @@ class Run:
         Fewer than eight leave an allowance for a missed eigenvalue, which may be worth 36 in the
         logarithm, so they will do only for a loose tolerance.
         """
-        free = self.backend.free_columns
-        return 8 if tolerance < 30 or free > 4 else 4 if tolerance < 90 or free > 2 else 2
+        bounds, free = self.frame.bounds, self.backend.free_columns
+        certain = all(_inside(end, self.frame.domain) for end in bounds)
+        worth = float(np.ptp(self.f(np.array(bounds)), axis=1).max()) + 1 if certain else 36.0
+        return 8 if tolerance < 2 * worth or free > 4 else 4 if free > 2 else 2
 
     def _start(self, tolerance: float) -> None:
         self._wanted_width = width = self._width(tolerance)
@@ -129,27 +131,49 @@ class Run:
 
     @property
     def isolated(self) -> bool:
-        """Whether an eigenvalue stands far below what the degree resolves: it may be zero."""
-        if self.frame.domain != POSITIVE or not self.reading.leja or self.frame.bounds.low > 0:
-            return False
-        low, high = self.pilot.measure.jacobi.ends
-        return low * self.steps**2 < 0.02 * high and self.steps >= 2 * self._searched_at
+        """Whether an eigenvalue stands nearer a singularity than the degree resolves."""
+        return any(gap * self.steps**2 < 0.02 for gap in self._open_gaps())
+
+    def _open_gaps(self) -> list[float]:
+        """Return the relative distance to each singularity that may yet touch the spectrum."""
+        if self.steps < 2 * self._searched_at:
+            return []
+        frame, ritz = self.frame, self.pilot.measure.jacobi.ends
+        return [
+            abs(ritz[side] - frame.domain[side]) / (4 * frame.interval.gamma)
+            for side in (0, 1)
+            if math.isfinite(frame.domain[side]) and not _inside(frame.bounds[side], frame.domain)
+        ]
 
     def verify(self) -> None:
-        """Make sure that the pilot is wide enough, and that no isolated eigenvalue is zero."""
+        """Make sure that the pilot is wide enough, and that no eigenvalue is at a singularity."""
         remaining = self.backend.meter.remaining
         if self._width(self.tolerance) > self._wanted_width and remaining > 16 * self.steps:
             self.result, self.error = None, math.inf
             self._start(self.tolerance)
-        if self.isolated and remaining > 100:
-            # Lanczos resolves gaps that are lost in the rounding of the moments.
-            self._searched_at = self.steps
-            steps = min(max(300, 8 * self.steps), self.backend.meter.remaining // 2)
-            found = search(self.backend, steps, math.inf)
-            if found.settled and found.interval.low < self.pilot.measure.jacobi.ends.low:
-                bounds = Interval(found.interval.low, self.frame.bounds.high)
-                self.frame = replace(self.frame, bounds=bounds)
-                self._assess(self.pilot.top)
+        last_few = self.steps >= 128 and self.pilot.measure.unplaced < 3
+        suspect = self.isolated or (
+            last_few and min(self._open_gaps(), default=1) * self.steps**2 < 5
+        )
+        if not suspect or self.backend.meter.remaining <= 100:
+            return
+        # Lanczos resolves gaps that are lost in the rounding of the moments.
+        self._searched_at = self.steps
+        steps = min(max(300, 8 * self.steps), self.backend.meter.remaining // 2)
+        if not self.reading.leja:
+            ritz = ritz_values(self.backend, int(steps))
+            margin = 32 * self.backend.eps * max(map(abs, ritz))
+            if not all(
+                _inside(x, self.frame.domain) for x in (ritz.low - margin, ritz.high + margin)
+            ):
+                raise self.frame.refuse(self.backend, ritz)
+            return
+        found = search(self.backend, steps, math.inf)
+        if found.settled and found.interval.low < self.pilot.measure.jacobi.ends.low:
+            bounds = Interval(found.interval.low, self.frame.bounds.high)
+            self.frame = replace(self.frame, bounds=bounds, searched=True)
+            self.result, self.error, self._narrowest = None, math.inf, (0, math.inf)
+            self._assess(self.pilot.top)
 
     def advance(self, plan: Plan) -> None:
         """Do the next piece of a plan."""
@@ -209,6 +233,10 @@ class Run:
         figures, truncation = self._judge(self._alone)
         self._seen.alone = str(plan.kind), self.steps, plan.size, plan.draws, figures.spread.max()
         self._seen.handicap = max(1.0, 1.1 * truncation.max() / max(self._truncation, 1e-300))
+
+
+def _inside(x: float, interval: Interval) -> bool:
+    return interval.low < x < interval.high
 
 
 def _kinds(trace: str, n: int, logarithm: bool) -> frozenset[str]:

@@ -14,8 +14,9 @@ from .fixed import fixed_probes
 from .goal import Goal
 
 _FIRST_DRAWS = 16
-#: Bars are this much wider, because the forms are skewed and work stops when they look narrow.
-_CAUTION = 1.25
+#: Bars are this much wider, and more for few probes: the forms are skewed, and work stops when
+#: they look narrow.
+_CAUTION = 1.17
 
 
 class Forms(Protocol):
@@ -59,7 +60,11 @@ class Tally(NamedTuple):
         seen, steady = scatter(self.values, confidence)
         most = quantile(self.draws + 3, confidence) * self.deviations / math.sqrt(self.draws)
         modelled = np.clip(seen, most / math.sqrt(self.probes.size), 2 * most)
-        return _CAUTION * np.where(steady, seen, modelled)
+        return (
+            _CAUTION
+            * (1 + 4 / max(self.draws * self.probes.size, 8))
+            * np.where(steady, seen, modelled)
+        )
 
     def error(self, confidence: float) -> Floats:
         return self.spread(confidence) + self.bias
@@ -97,7 +102,7 @@ def first_tally(backend: Backend, forms: Forms, goal: Goal) -> Tally | None:
     if goal.trace == "probing" and affordable >= 32:
         return tally(backend, forms, Coloured(backend, (goal.seed, 12), 16), 2)
     draws = int(min(_FIRST_DRAWS, affordable))
-    return tally(backend, forms, Signs(backend, (goal.seed, 12)), draws) if draws else None
+    return tally(backend, forms, Signs(backend, (goal.seed, 12)), draws) if draws > 0 else None
 
 
 def refine(

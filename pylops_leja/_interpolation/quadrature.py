@@ -88,7 +88,7 @@ class Jacobi:
         gap = (low if singularity < low else high) - singularity
         closest = eps * max(abs(low), abs(high), abs(singularity))
         full = max(float(np.log(abs(gap) / closest)), 1.0)
-        share = _depth_share(self.mass_beyond(singularity) + 1e-100)
+        share = _depth_share(self.mass_beyond(singularity) + 1e-100, self.mass)
         offset = gap * np.exp(-full * share)
         return singularity + np.copysign(max(abs(offset), eps * abs(singularity)), gap)
 
@@ -110,15 +110,15 @@ class Jacobi:
         return result.reshape(degree + 1, *chebyshev.shape[1:])
 
 
-def _depth_share(masses: Floats) -> float:
+def _depth_share(masses: Floats, total: float) -> float:
     """Return how deep to put the unplaced mass, from how it has fallen step by step."""
     steps, mass = len(masses), masses[-1]
-    # A few eigenvalues may all lie at the full depth.
-    few = min(1.0, 3 / mass)
+    # A few eigenvalues may all lie at the full depth, and so may any while most are unplaced.
+    few = min(1.0, max(3 / mass, 2 * mass / total))
     # Many that thin out as the degree grows lie near the last node. The slower they do, the deeper.
     half = (steps + 1) // 2
     decay = np.log(masses[half - 1] / mass) / np.log((steps + 1.001) / (half + 1))
-    many = 0.25 / np.clip(decay, 0.125, 1.0)
+    many = 0.4 / np.clip(decay, 0.2, 1.6)
     # A cluster at the singularity adds a constant to every mass, which Aitken's formula finds.
     cluster = 1.0
     if steps >= 3:

@@ -6,7 +6,7 @@ from .._backends import Backend, Block
 from .._backends.checks import check_ritz_values, singular_error
 from .._backends.lanczos import LanczosProcess
 from .._interpolation.newton import Interval
-from .._interpolation.quadrature import Jacobi
+from .._interpolation.quadrature import Jacobi, Rule
 
 #: An end is accepted once the starting vector has at most this share of an average eigenvector's
 #: weight beyond it. About one vector in a hundred has that little of a given eigenvector.
@@ -35,6 +35,13 @@ def ritz_values(backend: Backend, steps: int, start: Block | None = None) -> Int
     process = _process(backend, start)
     process.advance(steps)
     return process.jacobi().ends
+
+
+def ritz_rule(backend: Backend, steps: int) -> Rule:
+    """Return a rough picture of the spectrum: Ritz values with their weights."""
+    process = _process(backend, None)
+    process.advance(steps)
+    return process.jacobi().gauss
 
 
 def search(
@@ -69,6 +76,8 @@ def upper_end(backend: Backend) -> float:
     """Return a confirmed upper end, at most 2% above the largest eigenvalue."""
     process = _process(backend, None)
     while True:
+        if backend.meter.remaining < 8:
+            raise ValueError("the interval strategy needs more products than max_matvecs allows")
         process.advance(process.steps + 8)
         jacobi = process.jacobi()
         check_ritz_values(jacobi.ends, max(ritz_noise(backend), 1e-5))

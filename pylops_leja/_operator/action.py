@@ -38,7 +38,7 @@ def find_interval(choice: Any, Q: Any, backend: Backend) -> tuple[Interval, bool
 def _ill_conditioned(condition: float) -> ValueError:
     return ValueError(
         f"the condition number of Q is at least {condition:.1e}, so a polynomial would need a "
-        f"degree above {MAX_DEGREE:,}. Q may be singular; if not, scale or shift it"
+        f"degree above {MAX_DEGREE:,}. Q may be singular; if not, precondition or shift it"
     )
 
 

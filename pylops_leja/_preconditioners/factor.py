@@ -16,10 +16,13 @@ from .fsai import fsai_factor
 
 def approximate_inverse(backend: Backend, seed: int, products: float) -> Preconditioned:
     """Use a factorised sparse approximate inverse on Q's own pattern."""
-    if backend.matrix is None:
+    if backend.summary is None:
         raise TypeError("preconditioner='fsai' needs the entries of Q, not just its products")
     factor = fsai_factor(csr_array(backend.matrix), backend.workers)
-    return _with_matrix(backend, factor, float(np.log(factor.diagonal().real).sum()), "fsai")
+    result = _with_matrix(backend, factor, float(np.log(factor.diagonal().real).sum()), "fsai")
+    # Large terms that cancel to the unit diagonal of M Q Mᴴ leave their rounding behind.
+    result.backend.eps *= float(np.mean((abs(factor) @ np.sqrt(backend.summary.diagonal)) ** 2))
+    return result
 
 
 def user_factor(M: Any, logdet_M: Any) -> Preconditioner:

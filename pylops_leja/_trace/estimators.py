@@ -9,7 +9,7 @@ from .. import _arguments
 from .._backends import Backend, Block, Meter, as_backend
 from .._estimate import Estimate
 from .._probes.blocks import Basis, Probes, Signs, Units
-from .statistics import quantile
+from .statistics import miss_share, quantile
 
 
 def sketch(backend: Backend, linear: Callable[[Block], Block], columns: int, seed: int) -> Block:
@@ -159,12 +159,13 @@ def _sampled(backend: Backend, basis: Block, draws: int, seed: int) -> tuple[com
         return x - basis @ layout.gram(basis, x) if basis.shape[1] else x
 
     mean = np.zeros((len(layout.rows), 1), backend.dtype)
-    squares = size = unit = 0.0
+    squares = size = unit = largest = 0.0
     for columns in backend.batches(draws):
         block = backend.empty(columns.stop - columns.start)
         signs.fill(block, columns.start)
         product = backend.apply(project(block))
         unit = unit or float(layout.largest(product).max())
+        largest = max(largest, float(layout.largest(project(product)).max())) if draws < 8 else 0.0
         size += np.abs(product).sum() / draws
         deviations = block * project(product) - mean
         mean += (moved := deviations.sum(axis=1, keepdims=True) / columns.stop)
@@ -173,4 +174,6 @@ def _sampled(backend: Backend, basis: Block, draws: int, seed: int) -> tuple[com
             squares -= columns.stop * (np.abs(moved / unit) ** 2).sum()
     total, squares, size = layout.sum(np.array([mean.sum(), squares, size]))
     variance = 2 * max(squares.real, 0.0) / (draws - 1) if draws > 1 else np.inf
-    return total, np.sqrt(variance / draws) * (unit or float(draws == 1)), size.real
+    # A few draws may all agree on one coupling, which then passes for part of the diagonal.
+    deviation = np.sqrt(variance / draws) * (unit or float(draws == 1))
+    return total, np.hypot(deviation, miss_share(draws) * largest), size.real

@@ -25,7 +25,7 @@ def miss_share(draws: int) -> float:
     Each sign probe is orthogonal to an eigenvector such as (1, −1, 0, …) half the time, and then
     no statistic of the probes shows it.
     """
-    return 1.0 if draws < 4 else 0.35 if draws < 8 else 0.0
+    return 1.0 if draws < 5 else 0.35 if draws < 8 else 0.0
 
 
 def scatter(values: Floats, confidence: float) -> tuple[Floats, NDArray[np.bool_]]:
