@@ -55,7 +55,7 @@ def routes(quick: bool) -> None:
                 *(auto.seconds, auto.results[0].method, auto.check(case.truth)),
                 auto.seconds / min(seconds["leja"], seconds["cholesky"]),
             )
-    note(f"A factorisation marked > was stopped at that time. {_SERIAL}")
+    note(f"A factorisation marked > was stopped at that time, or would not fit. {_SERIAL}")
 
 
 def _cholmod_call(Q: Any) -> Callable[[int], Result]:
@@ -82,7 +82,10 @@ def _timed_within(limit: float, call: Callable[[int], Any]) -> Timing | None:
 
     def limited(seed: int) -> Result:
         signal.setitimer(signal.ITIMER_REAL, limit)
-        result = call(seed)
+        try:
+            result = call(seed)
+        except MemoryError:  # Refused as too large, which counts as too slow.
+            signal.raise_signal(signal.SIGALRM)
         signal.setitimer(signal.ITIMER_REAL, 0)
         return Result(result.value, result.error)
 

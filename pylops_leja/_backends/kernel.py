@@ -20,7 +20,7 @@ from .lanes import load, multiply_add, prefetch, store, zeros
 from .runs import SHORTEST_RUN, Layout, lay_out
 
 #: The least work, in entries read for one column, that repays waking a thread.
-_TASK_WORK = 100_000
+_TASK_WORK = 35_000
 #: The doubles in a vector that runs down repeated rows. Every block width divides it.
 _SPAN = np.uint64(SHORTEST_RUN)
 _SPAN_WIDTH = (0,) * SHORTEST_RUN

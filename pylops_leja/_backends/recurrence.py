@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._interpolation.newton import Interpolant, Interval
-from .._interpolation.points import Floats, basis_bounds, leja_points
+from .._interpolation.points import Floats, leja_step
 from .base import Backend, require_finite
 from .layout import Block
 
@@ -36,13 +36,13 @@ class Recurrence:
 
     def step(self, total: Block | None = None, weight: float = 0.0) -> None:
         """Advance by one product, and add weight · w_{j+1} to `total`."""
-        gamma = self.interval.gamma
-        shift = self.interval.centre / gamma + leja_points(self.steps + 1)[-1]
+        gamma, (point, bound) = self.interval.gamma, leja_step(self.steps)
+        shift = self.interval.centre / gamma + point
         sums = self.backend.step(self.w, self._spare, 1 / gamma, -shift, total, weight)
         self.w, self._spare = self._spare, self.w
         self.steps += 1
         self.moments.extend(sums)
-        inside = sums[1] <= basis_bounds(self.steps + 1)[-1] ** 2 * self.moments[0]
+        inside = sums[1] <= bound**2 * self.moments[0]
         if not inside.all():
             sizes = self.backend.layout.largest(self.w)
             require_finite(sizes)

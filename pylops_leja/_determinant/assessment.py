@@ -122,7 +122,8 @@ class Assessment:
         """Return the allowance for an eigenvalue that a few sign probes may all have missed."""
         if f.derivative or self.top.probes.size > 1 or self.top.probes.name == "exact":
             return 0.0
-        return miss_share(self.top.draws) * self.measure.extent(f)
+        share = miss_share(self.top.draws)
+        return share * self.measure.extent(f) if share else 0.0
 
     @property
     def _base_terms(self) -> slice:

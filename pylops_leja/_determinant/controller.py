@@ -84,6 +84,8 @@ class Controller:
                 history.append((meter.count, run.value, run.error))
             if run.error <= run.tolerance:
                 return self._outcome(history, "")
+            if run.hurry():
+                continue
             seconds = forecast(run)
             if run.steps >= _TRIAL_STEPS and self._try_preconditioners(seconds):
                 continue

@@ -95,9 +95,10 @@ class Measure:
         return Bracket(value, -np.min(shifts, axis=0), np.max(shifts, axis=0), rounding)
 
     @property
-    def unplaced(self) -> float:
-        """The most eigenvalues that may lie between the Gauss nodes and a singularity."""
-        return max((float(end.masses[-1]) for end in self._ends), default=0.0)
+    def stalled(self) -> bool:
+        """Whether about one eigenvalue has stayed unplaced, as one at a singularity would."""
+        earlier = int(0.6 * self.steps)
+        return any(max(0.1, 0.6 * end.masses[earlier]) < end.masses[-1] < 5 for end in self._ends)
 
     def extent(self, f: Integrand) -> Floats:
         """Return how far one eigenvalue could move the trace of a logarithm."""

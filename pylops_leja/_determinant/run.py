@@ -42,6 +42,8 @@ class Run:
         self.kinds = _kinds(goal.trace, self.backend.n, reading.leja)
         self.max_steps = MAX_STEPS if goal.degree is None else goal.steps
         self.steps = min(steps, self.max_steps) if goal.degree is None else self.max_steps
+        if goal.degree is None and self._cheap:
+            self.steps = max(self.steps, 2 * _FIRST_STEPS)
         #: The best result so far that the `trace` option admits, with its value and error.
         self.result: Result | None = None
         self.value, self.error = offset, math.inf
@@ -151,10 +153,8 @@ class Run:
         if self._width(self.tolerance) > self._wanted_width and remaining > 16 * self.steps:
             self.result, self.error = None, math.inf
             self._start(self.tolerance)
-        last_few = self.steps >= 128 and self.pilot.measure.unplaced < 3
-        suspect = self.isolated or (
-            last_few and min(self._open_gaps(), default=1) * self.steps**2 < 5
-        )
+        stalled = self.steps >= 128 and self._open_gaps() and self.pilot.measure.stalled
+        suspect = self.isolated or stalled
         if not suspect or self.backend.meter.remaining <= 100:
             return
         # Lanczos resolves gaps that are lost in the rounding of the moments.
@@ -189,12 +189,28 @@ class Run:
             self._start(self.tolerance)
 
     def lengthen(self, steps: float) -> None:
-        """Bring the pilot nearer to `steps`. A forecast is trusted only to twice the length."""
-        # On small operators an assessment costs more than a few steps too many.
-        stride = 0.08 if self.backend.seconds * self._pilot.draws > 5e-4 else 0.25
+        """Bring the pilot nearer to `steps`. A forecast is trusted only so far beyond it."""
+        aim, least, most = (1.2, 1.25, 3) if self._cheap else (1.0, 1.08, 2)
         affordable = self.steps + self.backend.meter.remaining // self._pilot.draws
-        steps = np.clip(steps, math.ceil((1 + stride) * self.steps), 2 * self.steps)
+        steps = np.clip(aim * steps, math.ceil(least * self.steps), most * self.steps)
         self._assess(self._pilot.sample(int(min(steps, self.max_steps, affordable))))
+
+    def hurry(self) -> bool:
+        """Lengthen a short pilot that is plainly too short, where that is cheaper than planning."""
+        if not (self._cheap and self.steps < min(24, self.max_steps)):
+            return False
+        if (factor := self._truncation / (self.tolerance + 1e-300)) <= 1:
+            return False
+        steps = min(self.pilot.measure.steps_for(min(2 * factor, 1e30))[0], 24)
+        self.advance(Plan(0, max(steps, self.steps + 1)))
+        return True
+
+    @property
+    def _cheap(self) -> bool:
+        """Whether another assessment costs more than a few steps too many."""
+        backend = self.backend
+        small = backend.matrix is not None and backend.seconds < 1e-4 and self.steps < 100
+        return small and backend.meter.remaining > 10_000
 
     def _seed(self) -> tuple[int, ...]:
         self._rounds += 1

@@ -58,3 +58,9 @@ def basis_bounds(count: int) -> Floats:
     """Return bounds on |ω_j| = |(x − ξ_0)⋯(x − ξ_{j−1})| over [−2, 2], for j < count."""
     # The peaks are sampled in the middle of the gaps, a little beside the true maxima.
     return 1.5 * _sequence(count).peaks[:count]
+
+
+def leja_step(j: int) -> tuple[float, float]:
+    """Return ξ_j and the bound on |ω_{j+1}|, without the cost of whole arrays."""
+    sequence = _sequence(j + 2)
+    return float(sequence.points[j]), 1.5 * float(sequence.peaks[j + 1])
