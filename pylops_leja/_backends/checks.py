@@ -17,6 +17,8 @@ def check_hermitian(backend: Backend) -> Block:
     layout, summary = backend.layout, backend.summary
     if summary is not None and not summary.finite:
         raise ValueError("the matrix holds NaN or inf")
+    if summary and summary.largest_imaginary > _ASYMMETRY * max(-summary.low, summary.high):
+        raise NotHermitianError("the matrix is not Hermitian: its diagonal is not real")
     x = layout.uniform((1,), 2)
     if backend.dtype.kind == "c":
         x = x + 1j * layout.uniform((2,), 2)
