@@ -104,7 +104,7 @@ def curve(quick: bool) -> None:
     checked = {t: lattice_logdet(side, t) for t in (T_RANGE[0], problems.THETA, 0.1, T_RANGE[1])}
     points = [(result(t), exact) for result in ours.results for t, exact in checked.items()]
     first = points[0][0]
-    hardest = logdet_call(gallery.gmrf((side, side), T_RANGE[0]).Q, atol=atol, trace=first.trace)(0)
+    hardest = logdet_call(gallery.gmrf((side, side), T_RANGE[0]).Q, atol=atol)(0)
 
     table(
         f"GMRF {side}²: a curve against one value, at atol = {atol:.0f}",
@@ -121,7 +121,7 @@ def curve(quick: bool) -> None:
     )
     miss = abs(hardest.value - checked[T_RANGE[0]])
     row(
-        *(f"`logdet`, θ = {T_RANGE[0]}, the same estimator", "", hardest.matvecs, miss),
+        *(f"`logdet`, θ = {T_RANGE[0]}, the same options", "", hardest.matvecs, miss),
         f"{int(miss <= hardest.error)}/1",
     )
     note(

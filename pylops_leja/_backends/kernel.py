@@ -206,9 +206,11 @@ class CsrKernel:
         single, heads, lengths = self._layout
         chunks, width = len(single.chunks) - 1, k * self._parts
         row_sums, run_sums = np.empty((chunks, 2, width)), np.empty((chunks, 2, SHORTEST_RUN))
-        # Several tasks for each thread even out the load when a core is busy elsewhere.
+        # On a long step, several tasks for each thread even out the load of a busy core.
         work = single.data.size * self._parts + self._A.nnz * width // 8
-        tasks = max(1, min(chunks, work // _TASK_WORK, 4 * self._workers))
+        pieces = work // _TASK_WORK
+        each = 4 if pieces >= 8 * self._workers else 1
+        tasks = max(1, min(chunks, pieces, each * self._workers))
 
         def task(i: int) -> None:
             first, last = i * chunks // tasks, (i + 1) * chunks // tasks

@@ -24,6 +24,10 @@ _TRIAL_STEPS = 8
 _SWITCH = 1.25
 #: Rows that differ in size by more than this are scaled, whatever a pilot says.
 _UNEVEN = 1e6
+#: Planning takes about this long for each step of the pilot, besides the products.
+_SECONDS_A_STEP = 1.5e-3
+#: Forecasts fall short more often than not, and the rival's result is the better one.
+_PREFER_EXACT = 1.5
 #: The forecast, in seconds, for a tolerance that products cannot reach.
 _UNREACHABLE = 300.0
 
@@ -90,7 +94,8 @@ class Controller:
             if run.steps >= _TRIAL_STEPS and self._try_preconditioners(seconds):
                 continue
             # Work already done counts too, as a guard against forecasts that keep falling short.
-            if rival and rival(max(seconds, meter.count * run.backend.seconds)):
+            work = max(seconds, meter.count * run.backend.seconds)
+            if rival and rival(_PREFER_EXACT * (work + _SECONDS_A_STEP * run.steps)):
                 return None
             planner = run.planner
             plan = planner.within(run.tolerance, run.error, meter.remaining)
@@ -127,6 +132,8 @@ class Controller:
             products = 10 + steps * run.pilot.top.draws
             if name == "fsai":
                 cost = fsai_cost(original.matrix) + 2.5 * (products + 30)
+                if original.free_columns < 0.5:  # A repeated stencil: fast, and hard to beat.
+                    cost *= 4
             else:
                 cost = products = products + (SCALING_PRODUCTS if name == "jacobi" else 100)
             if name == "deflation" and not self._outliers:
