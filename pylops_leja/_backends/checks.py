@@ -88,7 +88,7 @@ def check_scale(backend: Backend) -> None:
     if backend.unevenness > 1e17:
         raise NotPositiveDefiniteError(
             "Q is singular to working precision as it stands: the sizes of its rows show a "
-            "condition number above 1e17. Pass preconditioner='jacobi'"
+            "condition number above 1e17. Pass preconditioner='jacobi', with a budget to match"
         )
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import Backend
+from .._backends.checks import check_scale
 from .._interpolation.quadrature import Rule
 from .._preconditioners import NAMED, Preconditioned, unchanged
 from .._preconditioners.deflation import max_rank
@@ -148,6 +149,8 @@ class Controller:
             if trial is not None and (uneven or _merit(trial, _SWITCH) < _merit(run, 1.0)):
                 self._run, self._name, won = trial, name, True
                 seconds, uneven = forecast(trial), False
+        if uneven:
+            check_scale(original)
         return won
 
 
