@@ -4,7 +4,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pylops
 
 from . import _arguments
 from ._backends.entrance import is_distributed
@@ -115,9 +114,7 @@ class LejaLogOperator(_Dispatching):
         backend = self._action.backend
         dims = backend.dims or (backend.n,)
         flat = getattr(self._Q, "forceflat", None)
-        pylops.LinearOperator.__init__(
-            self, dtype=dtype, dims=dims, dimsd=dims, forceflat=flat, name=name
-        )
+        super().__init__(dtype=dtype, dims=dims, dimsd=dims, forceflat=flat, name=name)
 
     def trace(
         self,

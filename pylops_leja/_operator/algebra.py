@@ -40,6 +40,10 @@ class DualOperator(pylops.LinearOperator, LinearOperator):
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         return object.__new__(cls)
 
+    def __init__(self, **attributes: Any) -> None:
+        pylops.LinearOperator.__init__(self, **attributes)
+        LinearOperator.__init__(self, self.dtype, self.shape)
+
     def dot(self, x: Any) -> Any:
         """Multiply by a vector, a block, an array of shape `dims`, a scalar or an operator."""
         x = np.asarray(x) if isinstance(x, list | tuple | np.matrix) else x
