@@ -55,6 +55,11 @@ class Backend:
         return min(self.widest, 1 << (max(fitting, 2).bit_length() - 1))
 
     @property
+    def spatial(self) -> bool:
+        """Whether a graph or a grid tells which unknowns are neighbours."""
+        return self.graph is not None or len(self.dims) > 1
+
+    @property
     def data_eps(self) -> float:
         """The relative uncertainty of the entries of Q."""
         return max(self.eps, float(np.finfo(self.precision).eps))

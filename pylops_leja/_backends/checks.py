@@ -1,5 +1,7 @@
 """Cheap tests that Q is finite and Hermitian, and not plainly indefinite or singular."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -60,7 +62,7 @@ def check_positive_definite(backend: Backend) -> None:
     products = check_hermitian(backend)
     if backend.summary is not None:
         diagonal = backend.summary.diagonal
-        _check_diagonal(backend, diagonal)
+        check_diagonal(backend.matrix, diagonal)
         backend.unevenness = float(diagonal.max()) / float(diagonal.min())
         if backend.bounds.low > 8 * backend.data_eps * backend.bounds.high:
             return
@@ -92,7 +94,8 @@ def check_scale(backend: Backend) -> None:
         )
 
 
-def _check_diagonal(backend: Backend, diagonal: Block) -> None:
+def check_diagonal(matrix: Any, diagonal: Block) -> None:
+    """Raise unless the diagonal is positive."""
     row = int(diagonal.argmin())
     if diagonal[row] > 0:
         return
@@ -100,7 +103,7 @@ def _check_diagonal(backend: Backend, diagonal: Block) -> None:
         cause = "its whole diagonal is negative. If it is negative definite, pass -Q"
     elif diagonal[row] < 0:
         cause = f"it is indefinite, with diagonal entry {row} equal to {diagonal[row]:.3g}"
-    elif abs(backend.matrix[[row]]).sum() == 0:
+    elif abs(matrix[[row]]).sum() == 0:
         cause = f"it is singular, with nothing but zeros in row {row}"
     else:
         cause = f"it is indefinite, with a zero at diagonal entry {row}"

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from .._backends.checks import check_diagonal
 from .._errors import NotPositiveDefiniteError
 from . import memory
 from .blas import one_blas_thread
@@ -72,7 +73,7 @@ class Factorisation:
         MemoryError
             If no factorisation fits in memory.
         """
-        _check_diagonal(self._A, self._diagonal)
+        check_diagonal(self._A, self._diagonal)
         value, bound = _sum_of_logs(self._diagonal)
         if self._diagonal_decides:
             return value, bound
@@ -151,25 +152,6 @@ class Factorisation:
         # A SuperLU factor must be made, used and freed on one thread.
         with one_blas_thread() if plan.width < 1000 and plan.seconds > 2e-3 else nullcontext():
             return interruptibly(work, plan.seconds) if is_sparse else work()
-
-
-def _check_diagonal(A: np.ndarray | sp.csr_array, diagonal: np.ndarray) -> None:
-    row = int(diagonal.argmin())
-    if diagonal[row] > 0:
-        return
-    if diagonal.max() < 0:
-        raise NotPositiveDefiniteError(
-            "the matrix is not positive definite: its whole diagonal is negative; "
-            "if it is negative definite, pass its negative"
-        )
-    if not abs(A[[row]]).max():
-        raise NotPositiveDefiniteError(
-            f"the matrix is singular, not positive definite: row {row} is zero"
-        )
-    raise NotPositiveDefiniteError(
-        f"the matrix is indefinite, not positive definite: diagonal entry {row} is "
-        f"{diagonal[row]:.3g}"
-    )
 
 
 def _sum_of_logs(values: np.ndarray) -> tuple[float, float]:

@@ -23,8 +23,7 @@ _SHARE = 0.2
 def fixed_probes(backend: Backend, goal: Goal) -> tuple[Probes, int]:
     """Return the probes and the number of draws. They follow from the seed and Q's pattern."""
     count = int(goal.n_probes or 0)
-    spatial = backend.graph is not None or len(backend.dims) > 1
-    if goal.trace == "auto" and spatial and not goal.frozen and 32 <= count < backend.n:
+    if goal.trace == "auto" and backend.spatial and not goal.frozen and 32 <= count < backend.n:
         if count % 4 == 0:
             return Coloured(backend, (goal.seed, 11), count // 4), 4
     elif goal.trace == "probing" and (colours := min(count // 2, backend.n - 1)) > 1:

@@ -72,12 +72,17 @@ class Frame:
     def _explore(self, start: Block | None) -> Interval:
         """Return Ritz values with a margin. Towards a singularity the margin is all the way."""
         steps = int(np.clip(self.backend.meter.remaining // 3, 1, _LANCZOS_STEPS))
-        ritz = ritz_values(self.backend, steps, start)
-        self.check(ritz, ritz_noise(self.backend) * max(map(abs, ritz)))
+        ritz = self.checked_ritz(steps, start)
         margin = max(0.05, 4 / steps**2) * (ritz.high - ritz.low + 0.1 * max(map(abs, ritz)))
         low = self.domain.low if ritz.low - self.domain.low < 20 * margin else ritz.low - margin
         high = self.domain.high if self.domain.high - ritz.high < 4 * margin else ritz.high + margin
         return Interval(low, high)
+
+    def checked_ritz(self, steps: int, start: Block | None = None) -> Interval:
+        """Return the Ritz values of a few Lanczos steps, once they have passed `check`."""
+        ritz = ritz_values(self.backend, steps, start)
+        self.check(ritz, ritz_noise(self.backend) * max(map(abs, ritz)))
+        return ritz
 
     def check(self, ritz: Interval, noise: float) -> None:
         """Raise if Ritz values lie outside the domain, or outside an interval that was given."""
@@ -104,8 +109,7 @@ class Frame:
         if wider.interval.gamma < 1.001 * old.gamma and wider.interval.low == old.low:
             # The interval cannot grow, so the growth comes from beyond the domain.
             steps = int(np.clip(self.backend.meter.remaining // 2, 1, 1000))
-            ritz = ritz_values(self.backend, steps, culprit)
-            self.check(ritz, ritz_noise(self.backend) * max(map(abs, ritz)))
+            self.checked_ritz(steps, culprit)
         return replace(wider, repairs=self.repairs + 1)
 
 

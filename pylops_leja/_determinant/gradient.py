@@ -14,9 +14,9 @@ from .._errors import warn_unconverged
 from .._estimate import Estimate
 from .._interpolation.points import Floats
 from .._intervals import IntervalStrategy, resolve
-from .._intervals.ritz import ritz_rule
+from .._intervals.ritz import short_run
 from .._operator.action import find_interval
-from .._preconditioners import Preconditioned, named
+from .._preconditioners import NAMED, Preconditioned, named
 from . import fixed
 from .controller import first_preconditioner, has_outliers
 from .frame import Frame
@@ -89,8 +89,7 @@ def logdet_grad(
     goal = Goal.checked(atol, rtol, confidence, trace, n_probes, degree, max_matvecs, rng)
     if not isinstance(dQ, list | tuple):
         raise TypeError("dQ must be a list of matrices or operators; for one direction pass [dQ]")
-    automatic = isinstance(preconditioner, str) and preconditioner == "auto"
-    strategy = None if automatic else named(preconditioner)
+    strategy = named(preconditioner)
     with Meter(progress=progress) as meter:
         backend = as_backend(Q, workers, meter)
         goal = goal.on(backend)
@@ -116,8 +115,8 @@ def logdet_grad(
 def _automatic(backend: Backend, goal: Goal) -> Preconditioned:
     """Deflate a kernel matrix or the like, and otherwise scale where the rows differ."""
     may_deflate = backend.graph is None and not goal.frozen and backend.meter.remaining > 500
-    if may_deflate and has_outliers(backend, ritz_rule(backend, 12)):
-        return named("deflation")(backend, goal.seed, backend.meter.remaining / 2)
+    if may_deflate and has_outliers(backend, short_run(backend, 12).gauss):
+        return NAMED["deflation"](backend, goal.seed, backend.meter.remaining / 2)
     return first_preconditioner(backend, goal, trials=False)
 
 
@@ -167,8 +166,7 @@ def _adaptive(
             break
     if current is None:
         raise OutOfBudget
-    spatial = backend.graph is not None or len(backend.dims) > 1
-    may_colour = goal.trace == "probing" or (goal.trace == "auto" and spatial)
+    may_colour = goal.trace == "probing" or (goal.trace == "auto" and backend.spatial)
     final, history = refine(backend, forms, goal, current, tolerance, may_colour)
     return _estimates(start, goal, final, int(forms.cost), tolerance(final.value), history)
 

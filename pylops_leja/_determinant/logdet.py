@@ -124,8 +124,7 @@ def logdet(
         raise ValueError("interval cannot be given with nullspace; leave it to be estimated")
     if interval is not None and not callable(interval):
         positive_pair(interval)
-    automatic = isinstance(preconditioner, str) and preconditioner == "auto"
-    strategy = None if automatic else named(preconditioner)
+    strategy = named(preconditioner)
     route = Route(method, interval, strategy, nullspace, divided_differences, workers, progress)
 
     own_factor = isinstance(preconditioner, tuple | list)

@@ -8,7 +8,6 @@ from .._backends import Backend, Meter, as_backend
 from .._backends.checks import check_positive_definite, check_scale
 from .._estimate import Estimate
 from .._intervals import resolve
-from .._intervals.ritz import ritz_noise, ritz_values
 from .._preconditioners import Preconditioner
 from . import fixed
 from .controller import Controller, Outcome, first_preconditioner
@@ -95,9 +94,7 @@ ROUNDING_ADVICE = "rounding allows no better. Loosen the tolerance"
 
 def check_interval(frame: Frame) -> None:
     """Test an interval that describes Q, when the work is done on something else."""
-    backend = frame.backend
-    ritz = ritz_values(backend, int(max(1, min(30, backend.meter.remaining // 4))))
-    frame.check(ritz, ritz_noise(backend) * ritz.high)
+    frame.checked_ritz(int(max(1, min(30, frame.backend.meter.remaining // 4))))
 
 
 def nothing(backend: Backend, goal: Goal, method: str) -> Estimate:

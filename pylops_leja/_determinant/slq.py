@@ -6,12 +6,11 @@ import numpy as np
 
 from .._backends import Backend, Block
 from .._backends.base import EPS
-from .._backends.checks import check_ritz_values, singular_error
 from .._backends.lanczos import LanczosProcess
 from .._estimate import Estimate
 from .._interpolation.points import Floats
 from .._interpolation.quadrature import Jacobi
-from .._intervals.ritz import ritz_noise
+from .._intervals.ritz import check_clear_of_zero
 from .._preconditioners import Preconditioned
 from .._trace.statistics import miss_share
 from .goal import MAX_STEPS, Goal, budget_advice
@@ -62,9 +61,7 @@ class _Quadrature:
 
     def _bracket(self, jacobi: Jacobi) -> tuple[float, float]:
         backend, (nodes, weights) = self._backend, jacobi.gauss
-        check_ritz_values(jacobi.ends, ritz_noise(backend))
-        if nodes[0] <= ritz_noise(backend) * nodes[-1] / 8:
-            raise singular_error(ritz_noise(backend) / 8)
+        check_clear_of_zero(backend, jacobi.ends)
         value = float(weights @ np.log(nodes))
         width = 8 * backend.eps * (weights @ (np.abs(np.log(nodes)) + nodes[-1] / nodes))
         if jacobi.beta[-1] > 0:

@@ -6,7 +6,7 @@ from .._backends import Backend, Block
 from .._backends.checks import check_ritz_values, singular_error
 from .._backends.lanczos import LanczosProcess
 from .._interpolation.newton import Interval
-from .._interpolation.quadrature import Jacobi, Rule
+from .._interpolation.quadrature import Jacobi
 
 #: An end is accepted once the starting vector has at most this share of an average eigenvector's
 #: weight beyond it. About one vector in a hundred has that little of a given eigenvector.
@@ -30,18 +30,23 @@ def ritz_noise(backend: Backend) -> float:
     return 32 * backend.eps
 
 
-def ritz_values(backend: Backend, steps: int, start: Block | None = None) -> Interval:
-    """Return the outermost Ritz values after a few steps."""
+def short_run(backend: Backend, steps: int, start: Block | None = None) -> Jacobi:
+    """Return the rough picture of the spectrum that a few steps give."""
     process = _process(backend, start)
     process.advance(steps)
-    return process.jacobi().ends
+    return process.jacobi()
 
 
-def ritz_rule(backend: Backend, steps: int) -> Rule:
-    """Return a rough picture of the spectrum: Ritz values with their weights."""
-    process = _process(backend, None)
-    process.advance(steps)
-    return process.jacobi().gauss
+def ritz_values(backend: Backend, steps: int, start: Block | None = None) -> Interval:
+    """Return the outermost Ritz values after a few steps."""
+    return short_run(backend, steps, start).ends
+
+
+def check_clear_of_zero(backend: Backend, ritz: Interval) -> None:
+    """Raise if Ritz values show a negative eigenvalue, or one that cannot be told from zero."""
+    check_ritz_values(ritz, ritz_noise(backend))
+    if ritz.low <= ritz_noise(backend) * ritz.high / 8:
+        raise singular_error(ritz_noise(backend) / 8)
 
 
 def search(
@@ -56,9 +61,7 @@ def search(
         process.advance(int(min(steps, max_steps)))
         jacobi = process.jacobi()
         ritz = jacobi.ends
-        check_ritz_values(ritz, ritz_noise(backend))
-        if ritz.low <= ritz_noise(backend) * ritz.high / 8:
-            raise singular_error(ritz_noise(backend) / 8)
+        check_clear_of_zero(backend, ritz)
         lows = [ritz.low * share for share in (0.99, 0.9, 0.75, 0.6)]
         highs = [ritz.high * share for share in (1.001, 1.01, 1.03, 1.1)]
         low = next((x for x in lows if x <= bounds.low or _clear(jacobi, x, backend.n)), None)

@@ -17,8 +17,10 @@ NAMED: dict[str | None, Preconditioner] = {
 }
 
 
-def named(choice: Any) -> Preconditioner:
-    """Return the strategy for a `preconditioner` argument other than "auto"."""
+def named(choice: Any) -> Preconditioner | None:
+    """Return the strategy for a `preconditioner` argument, or None for "auto"."""
+    if isinstance(choice, str) and choice == "auto":
+        return None
     if isinstance(choice, tuple | list) and len(choice) == 2:
         return user_factor(*choice)
     if (choice is None or isinstance(choice, str)) and choice in NAMED:
