@@ -253,6 +253,13 @@ def test_auto_is_exact_where_that_is_cheaper():
     assert logdet(gallery.poisson((40, 40, 40)).Q, rng=0).method == "leja"
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_auto_finishes_an_estimate_that_is_nearly_done(seed):
+    # One short round after the pilot meets this tolerance, so a factorisation would save nothing.
+    Q = gallery.diffusion((150, 150)).Q + 0.3 * sp.eye_array(150**2)
+    assert logdet(Q, atol=60, rng=seed) == logdet(Q, atol=60, method="leja", rng=seed)
+
+
 def test_structure_is_reduced_exactly():
     A, B = rotated(np.linspace(1, 9, 5)), gallery.poisson((6, 6)).Q
     d = np.arange(1.0, 8)

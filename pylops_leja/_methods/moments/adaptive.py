@@ -85,7 +85,8 @@ def by_moments(
                 if planner.state is not state or selection.suspects_q != suspected:
                     state = planner.state
                     continue
-            yield planner.forecast + tuning.SECONDS_A_STEP * state.steps
+            planning = tuning.SECONDS_A_STEP * state.steps
+            yield planner.forecast + min(planning, tuning.MOST_PLANNING * planner.forecast)
             plan = None if planner.hopeless else planner.next_plan()
             if plan is None:
                 limit = what_limits(planner)
