@@ -142,7 +142,9 @@ def taylor_differences(nodes: Floats, scale: float) -> Floats:
     slack = max(1 - np.abs(diagonal).max(), 1 / _TAYLOR_TERMS)
     with np.errstate(under="ignore"):
         for order in range(1, _TAYLOR_TERMS + 1):
-            power = -diagonal * power - np.append(0.0, power[:-1] / scale)
+            from_subdiagonal = power[:-1] / scale
+            power = -diagonal * power
+            power[1:] -= from_subdiagonal
             result += power / order
             tail = np.abs(power).max() / (order * slack)
             if order >= len(nodes) and tail <= _TAYLOR_TOLERANCE:
