@@ -16,6 +16,7 @@ from typing import NamedTuple, TextIO
 
 import numpy as np
 
+from .layouts import LAYOUT_LINES, other_layout
 from .source import MAX_SIZE, FileError, reading
 from .text import data_lines, is_missing, is_number, parse
 
@@ -34,8 +35,6 @@ _MARGIN = 8
 _SAMPLE_LINES = 8
 #: The separator is judged on this many characters of each of those lines.
 _SAMPLE_LENGTH = 1000
-#: The layout of a refused file is judged on this many of the first lines.
-_LAYOUT_LINES = 20
 
 # In order of preference. The space stands for any run of spaces and tabs.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -44,11 +43,6 @@ _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _IDLE = re.compile(r'[\s,;|"]*$|\s*(?:```|#(?!N/A|[A-Z/0]+[!?]))')
 _WORD = re.compile(r'"[^"]*"|[^ \t]+')
 _TOTALS = ("total", "totals", "sum")
-# In the header, a three-letter type such as RSA, and the numbers of rows, columns and entries.
-_RUTHERFORD_BOEING = re.compile(r"[rcpiq][suhzr][ae]( +\d+){3}", re.IGNORECASE)
-# GeoDa writes a flag, the number of places, the name of their map, and that of their key.
-_GEODA_HEADER = re.compile(r"[01]\s+\d+\s+\S*[^\d\s.].*")
-_WEIGHTS = "which are not read: build a matrix from them, such as I - rho W, and save it as .mtx"
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -99,7 +93,9 @@ def read(file: TextIO, decimal: str | None) -> np.ndarray:
         mark = {"point": ".", "comma": ","}[decimal] if decimal else _decimal_mark(body, columns)
         return np.array([_numbers(row, columns, mark) for row in body])
     except FileError as error:
-        raise FileError(_other_layout(rows) or str(error)) from None
+        # Any separator becomes a space, since a column of numbers shows none for its header.
+        first = [" ".join(row.cells()) for row in rows[:LAYOUT_LINES]]
+        raise FileError(other_layout(first, len(rows)) or str(error)) from None
 
 
 def _find_separator(numbered: list[tuple[int, str]]) -> str:
@@ -340,67 +336,3 @@ def _in_order_of_rows(
             if len(place) == len(columns) and place.keys() == set(down):
                 return [place[name] for name in down]
     return columns
-
-
-def _other_layout(rows: list[_Row]) -> str | None:
-    """Return what a refused table holds and what to do about it, if its layout is a known one.
-
-    None of these is read. Spatial weights W are not the matrix I - rho W that is wanted, and a
-    triangle may stand for a symmetric matrix or a triangular one, with or without its diagonal.
-    """
-    # Any separator becomes a space, since a column of numbers shows none for its header.
-    lines = [" ".join(row.cells()) for row in rows[:_LAYOUT_LINES]]
-    if any(map(_RUTHERFORD_BOEING.match, lines[:3])):
-        return (
-            "Rutherford-Boeing (Harwell-Boeing) files are not supported: "
-            "download the Matrix Market or MATLAB version of the matrix instead"
-        )
-    numbers = [list(filter(is_number, line.split())) for line in lines]
-    numbers = [line for line in numbers if line]
-    if len(numbers) < 3:
-        return None
-    # The first line may be a header, so the later ones are judged without it.
-    lengths = [len(line) for line in numbers]
-    later = set(lengths[1:])
-    has_size = lengths[0] <= 2 and len(set(numbers[0])) == 1 and numbers[0][0].isdecimal()
-    size = int(numbers[0][0]) if has_size else 0
-    is_geoda = bool(_GEODA_HEADER.fullmatch(lines[0]))
-    if (size or is_geoda) and _lists_neighbours(lines[1:]):
-        return f"the file holds GAL spatial weights, {_WEIGHTS}"
-    if _is_triangle(lengths) or _is_triangle(lengths[1:]):
-        return (
-            "the table holds only one triangle of a matrix: fill in the other, with its mirror "
-            "image if the matrix is symmetric, or with zeros if it is triangular"
-        )
-    if later == {1}:
-        held = f"a size, {size}, and then a column" if 0 < size < len(rows) else "a column"
-        return f"the file holds {held} of numbers: write each row of the matrix on one line"
-    if size == len(rows) - 1 and later in ({size}, {size + 1}):
-        return (
-            f"the file holds a size, {size}, and then the rows of a matrix: "
-            "delete the size, and any numbers that name the rows"
-        )
-    if len(numbers) > 3 and later == {3} and all(i.isdecimal() for i, _, _ in numbers[1:]):
-        if size or is_geoda:
-            return f"the file holds GWT spatial weights, {_WEIGHTS}"
-        return "the file holds a list of entries, which needs a Matrix Market header"
-    return None
-
-
-def _lists_neighbours(lines: list[str]) -> bool:
-    """Tell whether each place has a line "name k" and, unless k is 0, a line of k names."""
-    expected = 0
-    for words in map(str.split, lines):
-        if expected and len(words) == expected:
-            expected = 0
-        elif not expected and len(words) == 2 and words[1].isdecimal():
-            expected = int(words[1])
-        else:
-            return False
-    return True
-
-
-def _is_triangle(lengths: list[int]) -> bool:
-    """Tell whether three or more lines each have one number more, or each one fewer."""
-    steps = {after - before for before, after in pairwise(lengths)}
-    return len(lengths) > 2 and steps in ({1}, {-1})
