@@ -156,7 +156,8 @@ def _longest_image(backend: Backend, space: NullSpace, unit: float) -> float:
     else:
         columns = space.basis
         if space.dimension > max(1, backend.budget.spare // 2):
-            # One random unit vector of the space shows a column that is far from null just as well.
+            # The budget cannot test all k columns. One random unit vector of the space holds about
+            # 1 / √k of each, so it still shows a column that is far from null.
             weights = np.random.default_rng(0).normal(size=(space.dimension, 1))
             columns = columns @ (weights / np.linalg.norm(weights))
         images = backend.apply(columns) / unit
