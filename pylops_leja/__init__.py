@@ -1,4 +1,9 @@
-"""The matrix logarithm as a linear operator, and log-determinants with a true error bar."""
+"""Posteriors of linear inverse problems, and log-determinants, variances and samples from products.
+
+Start with `posterior` for an inverse problem, or with `logdet` for a positive definite matrix or
+operator. The modules `gallery`, `plot`, `jax` and `torch` have test problems, pictures and
+automatic differentiation.
+"""
 
 import importlib as _importlib
 import typing as _typing

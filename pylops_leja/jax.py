@@ -1,5 +1,7 @@
 """log det Q for JAX to differentiate. It needs the ``jax`` extra."""
 
+from __future__ import annotations
+
 import hashlib
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,6 +12,7 @@ import numpy as np
 from ._autodiff import core
 from ._autodiff.curve import Table
 from ._operators.curve import Curve
+from ._runtime.docstrings import public
 from ._runtime.estimate import Estimate
 
 try:
@@ -35,6 +38,7 @@ _KEPT_PROGRAMS = 32
 _programs: dict[bytes, Callable[..., Any]] = {}
 
 
+@public(__name__)
 def logdet(
     matvec: Matvec,
     params: Any,
@@ -62,11 +66,7 @@ def logdet(
         The type of `v`. The default is what `matvec` returns for the real type of `params`.
     full_output : bool
         Also return the `Estimate`, which has the error bar. Pass ``has_aux=True`` to ``jax.grad``.
-    **options
-        Those of ``pylops_leja.logdet``, such as `atol` and `rng`, which may be a JAX key. Besides,
-        `grad_atol` and `grad_rtol` bound the root mean square of the gradient's error in each array
-        of `params`. Without them the gradient takes up to four times the products of the value,
-        and is exact if that suffices. `max_matvecs` holds for each of the two.
+    %(autodiff_options)s
 
     Returns
     -------
@@ -75,10 +75,27 @@ def logdet(
     estimate : Estimate
         Only with `full_output`.
 
+    Raises
+    ------
+    %(refusals)s
+    TypeError
+        If it is called under ``jax.jit``, ``jax.vmap``, ``scan`` or ``checkpoint``, or is
+        differentiated twice.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a tolerance is missed, or if the gradient may be biased or is mostly scatter.
+
     See Also
     --------
     logdet_grad : The same gradient, with its error bars.
     as_function : A log-determinant in one parameter, which works under ``jax.jit``.
+
+    References
+    ----------
+    Gardner, Pleiss, Bindel, Weinberger and Wilson (2018), "GPyTorch: blackbox matrix-matrix
+    Gaussian process inference with GPU acceleration".
 
     Examples
     --------
@@ -121,6 +138,7 @@ def logdet(
     return (value, estimates[0]) if full_output else value
 
 
+@public(__name__)
 def logdet_grad(
     matvec: Matvec, params: Any, dims: int | tuple[int, ...], *, dtype: Any = None, **options: Any
 ) -> Any:
@@ -128,8 +146,16 @@ def logdet_grad(
 
     Parameters
     ----------
-    matvec, params, dims, dtype, **options
-        As in `logdet`. With the same `rng` the gradient is the same.
+    matvec : callable
+        ``matvec(params, v)`` is Q v in JAX's operations, for a Hermitian positive definite Q.
+    params : pytree
+        The parameters.
+    dims : int or tuple of int
+        The shape of `v`, which is the grid of the unknowns. If `matvec` refuses that shape, it gets
+        flat vectors.
+    dtype : data-type, optional
+        The type of `v`. The default is what `matvec` returns for the real type of `params`.
+    %(autodiff_options)s
 
     Returns
     -------
@@ -137,9 +163,33 @@ def logdet_grad(
         `params` with an `Estimate` for each floating-point array, whose `value` and `error` have
         its shape. Any other leaf becomes None.
 
+    Raises
+    ------
+    %(refusals)s
+    TypeError
+        If it is called under ``jax.jit``, ``jax.vmap``, ``scan`` or ``checkpoint``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a tolerance is missed, or if the gradient may be biased or is mostly scatter.
+
     See Also
     --------
-    logdet
+    logdet : The value. With the same `rng` its gradient is this one.
+
+    References
+    ----------
+    Gardner, Pleiss, Bindel, Weinberger and Wilson (2018), "GPyTorch: blackbox matrix-matrix
+    Gaussian process inference with GPU acceleration".
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> from pylops_leja.jax import logdet_grad
+    >>> r = logdet_grad(lambda w, v: w * v, jnp.array([1.0, 2.0, 4.0]), 3)
+    >>> r.value.round(3), r.error.shape
+    (array([1.  , 0.5 , 0.25]), (3,))
     """
     traced = _trace(matvec, params, dims, dtype)
     leaves, tree = jax.tree.flatten(params)
@@ -166,6 +216,10 @@ def as_function(curve: Curve) -> Callable[[Any], jax.Array]:
     See Also
     --------
     logdet : A log-determinant in any number of parameters.
+
+    References
+    ----------
+    Clenshaw (1955), "A note on the summation of Chebyshev series".
 
     Examples
     --------

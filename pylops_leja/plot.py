@@ -43,6 +43,20 @@ def convergence(estimate: Estimate, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
         The axes drawn in.
+
+    Raises
+    ------
+    ValueError
+        If the estimate is an array.
+
+    See Also
+    --------
+    curve : For the values of a curve.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery, logdet, plot
+    >>> ax = plot.convergence(logdet(gallery.poisson((20, 20)).Q, method="leja", rng=0))
     """
     if np.ndim(estimate.value):
         raise ValueError("convergence draws a single estimate; use plot.curve for many values of t")
@@ -77,6 +91,15 @@ def curve(curve: Curve, ax: Axes | None = None, derivative: bool = False) -> Axe
     -------
     matplotlib.axes.Axes
         The axes drawn in.
+
+    See Also
+    --------
+    pylops_leja.logdet_curve : The function that makes a curve.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery, logdet_curve, plot
+    >>> ax = plot.curve(logdet_curve(gallery.lattice((10, 10)), (-0.24, 0.24), rng=0))
     """
     ax = _axes(ax)
     first, last = curve.t_range
@@ -130,6 +153,22 @@ def evidence(post: Posterior, ax: Axes | None = None, index: int = 0) -> Axes:
     -------
     matplotlib.axes.Axes
         The axes drawn in.
+
+    Raises
+    ------
+    RuntimeError
+        If the solves for the picture do not fit the default budget.
+
+    See Also
+    --------
+    pylops_leja.Posterior.log_evidence : The value at the fitted weights.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_leja import plot, posterior
+    >>> post = posterior(np.eye(50), np.sin(np.arange(50) / 5), noise=0.1)
+    >>> ax = plot.evidence(post)
     """
     index = range(len(post.weights))[index]
     ax = _axes(ax)
@@ -169,6 +208,22 @@ def posterior(post: Posterior, samples: int = 2, variance: Any = None) -> Figure
     -------
     matplotlib.figure.Figure
         A new figure.
+
+    Raises
+    ------
+    TypeError
+        If the posterior is distributed.
+
+    See Also
+    --------
+    evidence : The evidence against one weight.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_leja import plot, posterior
+    >>> post = posterior(np.eye(50), np.sin(np.arange(50) / 5), noise=0.1)
+    >>> figure = plot.posterior(post, variance=post.variance())
     """
     if not isinstance(post.mean, np.ndarray):
         raise TypeError("plot.posterior cannot draw a distributed posterior")

@@ -11,6 +11,7 @@ import numpy as np
 from ._autodiff import core
 from ._autodiff.curve import Table
 from ._operators.curve import Curve
+from ._runtime.docstrings import public
 from ._runtime.estimate import Estimate
 
 try:
@@ -39,6 +40,7 @@ _NOT_IN_PARAMS = (
 
 
 @torch.compiler.disable
+@public(__name__)
 def logdet(
     matvec: Matvec,
     params: Any,
@@ -67,11 +69,7 @@ def logdet(
         The type of `v`. The default is what `matvec` returns for the type of `params`.
     full_output : bool
         Also return the `Estimate`, which has the error bar.
-    **options
-        Those of ``pylops_leja.logdet``, such as `atol` and `rng`, which may be a torch generator.
-        Besides, `grad_atol` and `grad_rtol` bound the root mean square of the gradient's error in
-        each tensor. Without them the gradient takes up to four times the products of the value,
-        and is exact if that suffices. `max_matvecs` holds for each of the two.
+    %(autodiff_options)s
 
     Returns
     -------
@@ -80,10 +78,27 @@ def logdet(
     estimate : Estimate
         Only with `full_output`.
 
+    Raises
+    ------
+    %(refusals)s
+    TypeError
+        If it is called under ``torch.func`` or ``torch.jit.trace``, or if `matvec` reads a tensor
+        from outside `params` that was computed from others or has a hook.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a tolerance is missed, or if the gradient may be biased or is mostly scatter.
+
     See Also
     --------
     logdet_grad : The same gradient, with its error bars.
     as_function : A log-determinant in one parameter, which works under ``torch.func``.
+
+    References
+    ----------
+    Gardner, Pleiss, Bindel, Weinberger and Wilson (2018), "GPyTorch: blackbox matrix-matrix
+    Gaussian process inference with GPU acceleration".
 
     Examples
     --------
@@ -119,6 +134,7 @@ def logdet(
 
 @torch.inference_mode(False)
 @torch.enable_grad()
+@public(__name__)
 def logdet_grad(
     matvec: Matvec,
     params: Any,
@@ -131,8 +147,16 @@ def logdet_grad(
 
     Parameters
     ----------
-    matvec, params, dims, dtype, **options
-        As in `logdet`. With the same `rng` the gradient is the same.
+    matvec : callable
+        ``matvec(params, v)`` is Q v in PyTorch's operations, for a Hermitian positive definite Q.
+    params : tensor, module, or tuples, lists and dicts of those
+        The parameters, on the device that `v` should be on.
+    dims : int or tuple of int
+        The shape of `v`, which is the grid of the unknowns. If `matvec` refuses that shape, it gets
+        flat vectors.
+    dtype : torch.dtype, optional
+        The type of `v`. The default is what `matvec` returns for the type of `params`.
+    %(autodiff_options)s
 
     Returns
     -------
@@ -141,9 +165,34 @@ def logdet_grad(
         its shape. A module becomes a dict by the names of its parameters that require a gradient,
         and anything else None.
 
+    Raises
+    ------
+    %(refusals)s
+    TypeError
+        If it is called under ``torch.func`` or ``torch.jit.trace``, or if `matvec` reads a tensor
+        from outside `params` that was computed from others or has a hook.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a tolerance is missed, or if the gradient may be biased or is mostly scatter.
+
     See Also
     --------
-    logdet
+    logdet : The value. With the same `rng` its gradient is this one.
+
+    References
+    ----------
+    Gardner, Pleiss, Bindel, Weinberger and Wilson (2018), "GPyTorch: blackbox matrix-matrix
+    Gaussian process inference with GPU acceleration".
+
+    Examples
+    --------
+    >>> import torch
+    >>> from pylops_leja.torch import logdet_grad
+    >>> r = logdet_grad(lambda w, v: w * v, torch.tensor([1.0, 2.0, 4.0]), 3)
+    >>> r.value.round(3), r.error.shape
+    (array([1.  , 0.5 , 0.25]), (3,))
     """
 
     def as_leaf(tensor: torch.Tensor) -> torch.Tensor:
@@ -177,6 +226,10 @@ def as_function(curve: Curve) -> Callable[[Any], torch.Tensor]:
     See Also
     --------
     logdet : A log-determinant in any number of parameters.
+
+    References
+    ----------
+    Clenshaw (1955), "A note on the summation of Chebyshev series".
 
     Examples
     --------

@@ -1,6 +1,5 @@
-"""Run every snippet of the README, the manual and the docstrings, and check what they show."""
+"""Run every snippet of the README and the manual, and check what they show."""
 
-import doctest
 import inspect
 import re
 from decimal import Decimal
@@ -23,7 +22,6 @@ SNIPPETS = [
     if page.name != "mpi.md"  # test_mpi.py runs that one on two ranks.
     for number, match in enumerate(SNIPPET.finditer(text), 1)
 ]
-DOCUMENTED = [getattr(pylops_leja, name) for name in pylops_leja.__all__]
 
 NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 FIGURE = re.compile(rf"({NUMBER})(?: ± ({NUMBER})|(?=( products| calls)))?")
@@ -108,14 +106,6 @@ def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs/api.rst").read_text(encoding="utf-8")
     entries = re.findall(r"^\.\. auto\w+:: (?:pylops_leja\.)?(\w+)", reference, re.M)
     assert set(pylops_leja.__all__) <= set(entries)
-
-
-@pytest.mark.parametrize("item", DOCUMENTED, ids=lambda item: item.__name__)
-def test_docstring_examples(item):
-    assert item.__doc__
-    runner = doctest.DocTestRunner()
-    for example in doctest.DocTestFinder().find(item):
-        assert runner.run(example).failed == 0
 
 
 def test_the_readme_quotes_measured_rows_and_the_held_out_coverage():

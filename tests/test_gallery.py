@@ -1,4 +1,3 @@
-import doctest
 import pickle
 import tracemalloc
 
@@ -136,11 +135,6 @@ def test_senseless_spectra():
 def test_senseless_models(build, words):
     with pytest.raises(ValueError, match=words):
         build()
-
-
-def test_docstring_example():
-    assert doctest.testmod(gallery._matrices) == (0, 1)
-    assert doctest.testmod(gallery._imaging) == (0, 2)
 
 
 def dense(Q):

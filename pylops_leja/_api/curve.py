@@ -13,8 +13,10 @@ from .._methods.curves import FamilyCurve, curve_methods
 from .._methods.family.members import family_curve
 from .._operators.curve import Curve
 from .._runtime import arguments
+from .._runtime.docstrings import public
 
 
+@public()
 def logdet_curve(
     W: Any,
     t_range: tuple[float, float],
@@ -47,38 +49,63 @@ def logdet_curve(
     W : array, sparse matrix, linear operator or callable
         Real symmetric or complex Hermitian. It may be indefinite or singular. A matrix may
         also be so only up to a diagonal scaling, as row-standardised spatial weights are.
-        A callable ``t -> Q(t)`` is a family: it returns anything that `logdet` takes, and the
-        same Q for the same t. A later call must not change a Q that it has returned. It is called
-        only within `t_range`: some 40 times if Q is affine in t, and else a hundred times or more.
+        A callable ``t -> Q(t)`` is a family: it returns a positive definite matrix or operator, and
+        the same Q for the same t. A later call must not change a Q that it has returned. It is
+        called only within `t_range`: some 40 times if Q is affine in t, and else 100 times or more.
     t_range : (float, float)
         The first and last t. The matrix must be positive definite from one to the other.
     shift : bool
         Estimate log det(W + t I) instead. Not for a family.
     method : {"auto", "leja", "eigh", "cholesky"}
-        ``"eigh"`` takes all eigenvalues of `W`, and ``"cholesky"`` factorises the members of a
-        family. ``"auto"`` does so where that is cheaper than products.
-    trace : {"auto", "hutchinson", "probing"}
-        As in `logdet`.
-    interval : (float, float) or callable, optional
-        As in `logdet`, for the spectrum of `W`. Not for a family.
-    preconditioner, nullspace : optional
-        As in `logdet`, for every member of a family. Not for a matrix `W`.
+        ``"leja"`` needs only products. ``"eigh"`` takes all eigenvalues of `W`, and ``"cholesky"``
+        factorises the members of a family. ``"auto"`` takes the cheapest.
+    %(trace)s
+    %(interval)s
+        The spectrum is that of `W`. Not for a family.
+    %(preconditioner)s
+        Only for a family.
     atol, rtol : float, optional
         The tolerance for the curve's values; `rtol` is relative to the largest of them in size.
         The default is ``atol=0.1 * sqrt(n)``.
-    confidence, n_probes, degree, max_matvecs, dims, assemble, rng, workers, progress : optional
-        As in `logdet`. The confidence holds for each t by itself, and `max_matvecs` for the whole
-        curve. A family takes no `n_probes` or `degree`.
+    %(confidence)s
+        It holds for each t by itself.
+    n_probes, degree : int, optional
+        Fix the number of probes, or the degree of the polynomial. No tolerance is then in force
+        unless you give one. Not for a family.
+    %(max_matvecs)s
+        It holds for the whole curve, and the default for a family is ten times as large.
+    %(nullspace)s
+        Only for a family, whose curve is then that of the pseudo-determinant.
+    %(dims)s
+    %(assemble)s
+    %(rng)s
+    %(workers)s
+    %(progress)s
 
     Returns
     -------
     Curve
+        ``curve(t)`` and ``curve.derivative(t)`` each give an `Estimate`, and cost no products.
 
     Raises
     ------
     NotPositiveDefiniteError
         If the range leaves the positive definite region. The message gives the admissible range,
         or for a family the t at which that was seen.
+    NotHermitianError
+        If `W` has no Hermitian form, or a member of a family is not Hermitian.
+    %(lost_in_rounding)s
+    %(no_memory)s
+
+    Warns
+    -----
+    %(unconverged)s
+
+    See Also
+    --------
+    logdet : For one matrix.
+    logdet_grad : For several parameters.
+    pylops_leja.plot.curve : A picture of the result.
 
     Notes
     -----
@@ -91,6 +118,12 @@ def logdet_curve(
 
     The survey cannot see a feature that lies wholly between the values of t that it tries, such as
     a Gaussian bump narrower than about 1% of the range.
+
+    References
+    ----------
+    Ord (1975), "Estimation methods for models of spatial interaction".
+
+    Pachón, Platte and Trefethen (2010), "Piecewise-smooth chebfuns".
 
     Examples
     --------

@@ -15,9 +15,11 @@ from .._functions import Inverse, as_function
 from .._inputs.grid import Shape, declared_grid
 from .._inputs.outputs import images, unknowns
 from .._methods import table
+from .._runtime.docstrings import public
 from .._runtime.estimate import Estimate
 
 
+@public()
 def diag_funm(
     Q: Any,
     f: Any,
@@ -46,34 +48,38 @@ def diag_funm(
 
     Parameters
     ----------
-    Q : array, sparse matrix or linear operator
-        Real symmetric or complex Hermitian, with its spectrum where `f` is smooth.
-    f : {"inv", "log", "sqrt", "invsqrt", "exp"}, float or callable
-        As in `LejaFunctionOperator`.
+    %(Q_for_f)s
+    %(f)s
     A : array, sparse matrix or linear operator, optional
         Estimate the diagonal of A Q⁻¹ Aᴴ instead: the variances of predictions, of differences, or
         of an image under a transform. A vector is one row. It needs ``f="inv"``, and an operator
         needs its adjoint. Products with `A` do not count towards `max_matvecs`.
     method : {"auto", "leja", "eigh", "cg", "cholesky"}
-        As in `logdet_grad`, and ``"eigh"`` takes all eigenvectors. The last two are for ``"inv"``.
+        ``"leja"`` interpolates `f`, and ``"eigh"`` takes all eigenvectors. For ``"inv"`` only,
+        ``"cg"`` solves by conjugate gradients and ``"cholesky"`` factorises. ``"auto"`` takes the
+        cheapest.
     trace : {"auto", "hutchinson", "probing", "draws"}
         The random vectors: plain signs, coloured signs, or draws of the Gaussian, which need
-        ``f="inv"`` and ``method="auto"``. A pilot makes the choice for ``"auto"``.
-    preconditioner : str, (M, logdet_M) or None
-        As in `logdet`. Only ``"inv"`` can use one.
+        ``f="inv"`` and ``method="auto"``. A short trial makes the choice for ``"auto"``.
+    %(interval)s
+    %(preconditioner)s
+        Only ``"inv"`` can use one.
     atol, rtol : float, optional
         Stop once ``norm(error) <= max(atol * sqrt(n), rtol * norm(value))``, that is on the root
         mean square. Giving one sets the other to 0. The default is ``rtol=0.05``. For variances,
         `rtol` alone also bounds the root mean square of ``error / value``.
-    confidence : float
-        The probability that an entry's truth lies within its own error.
+    %(confidence)s
+        It holds for each entry by itself.
     n_probes : int, optional
-        Fix the number of probes instead. They are then signs, unless ``trace="draws"``.
-    nullspace : array or "auto", optional
-        As in `logdet`. `f` is then applied to the other eigenvalues, and ``"inv"`` gives the
-        diagonal of the pseudo-inverse.
-    interval, max_matvecs, dims, assemble, rng, workers, progress : optional
-        As in `logdet`.
+        Fix the number of probes. They are then signs, unless ``trace="draws"``.
+    %(max_matvecs)s
+    %(nullspace)s
+        Then `f` is applied to the other eigenvalues, and ``"inv"`` gives the pseudo-inverse.
+    %(dims)s
+    %(assemble)s
+    %(rng)s
+    %(workers)s
+    %(progress)s
 
     Returns
     -------
@@ -81,9 +87,23 @@ def diag_funm(
         Its `value` and `error` are arrays shaped as Q's ``dims``, or as the ``dimsd`` of `A`. For a
         pylops-mpi operator they are flat, and hold the rows of this rank.
 
+    Raises
+    ------
+    %(refusals)s
+    %(lost_in_rounding)s
+    %(no_memory)s
+    ValueError
+        If `f` has no real value on a part of the spectrum.
+
+    Warns
+    -----
+    %(unconverged)s
+
     See Also
     --------
-    sample_gaussian, Posterior.variance
+    sample_gaussian : Draws of the same Gaussian.
+    Posterior.variance : The variances of an inverse problem.
+    trace_funm : The sum of the diagonal, which costs less.
 
     Notes
     -----
@@ -107,9 +127,9 @@ def diag_funm(
     Examples
     --------
     >>> from pylops_leja import diag_funm, gallery
-    >>> r = diag_funm(gallery.gmrf((100, 100), -0.22).Q, "inv", dims=(100, 100), rng=0)
-    >>> r.value.shape, f"{r.value[40:60, 40:60].mean():.1f}"
-    ((100, 100), '1.4')
+    >>> r = diag_funm(gallery.gmrf((30, 30), -0.22).Q, "inv", dims=(30, 30), rng=0)
+    >>> r.value.shape, f"{r.value[10:20, 10:20].mean():.1f}"
+    ((30, 30), '1.4')
     """
     function = as_function(f)
     is_inverse = isinstance(function, Inverse)

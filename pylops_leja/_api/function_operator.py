@@ -14,6 +14,7 @@ from .._operators.action import PolynomialAction, operator_options, trace_option
 from .._preconditioners import Preconditioned
 from .._runtime import arguments
 from .._runtime.budget import finish
+from .._runtime.docstrings import public
 from .._runtime.stored import version_of
 from .trace_funm import trace_funm
 
@@ -21,35 +22,32 @@ from .trace_funm import trace_funm
 _KEPT = ("workers", "progress", "dims", "assemble", "preconditioner", "nullspace")
 
 
+@public()
 class LejaFunctionOperator(PolynomialAction):
     r"""A function f(Q) of a Hermitian Q, as a PyLops and SciPy linear operator.
 
     Parameters
     ----------
-    Q : array, sparse matrix or linear operator
-        Real symmetric or complex Hermitian, with its spectrum where `f` is smooth: positive
-        definite for a logarithm or a negative power, semi-definite for a root, and anything for
-        ``"exp"`` or a whole power. It must not change while the operator is in use. For a
-        pylops-mpi operator the result is a ``pylops_mpi.MPILinearOperator`` instead.
-    f : {"log", "inv", "sqrt", "invsqrt", "exp"}, float or callable
-        A name, a real power, or a function from an array of reals to as many reals that is smooth
-        from the smallest eigenvalue to the largest. The operator pickles if `Q` and `f` do.
-    interval : (float, float) or callable, optional
-        As in `LejaLogOperator`. With one, ``preconditioner="auto"`` chooses none, and a callable
-        `f` is evaluated only within it.
+    %(Q_for_f)s
+        It must not change while the operator is in use. For a pylops-mpi operator the result is a
+        ``pylops_mpi.MPILinearOperator`` instead.
+    %(f)s
+        The operator pickles if `Q` and `f` do.
+    %(operator_interval)s
+        With one, ``preconditioner="auto"`` chooses none.
     tol : float
         The bound in :math:`\|Fv - f(Q)v\| \le \mathrm{tol}\,\max|f|\,\|v\|`, where the maximum is
-        over the spectrum. A `ConvergenceWarning` says if Q's precision cannot reach it.
-    preconditioner : str, None or (M, logdet_M)
-        For ``"inv"`` only, and as in `logdet`. The operator is then :math:`M^H p(MQM^H) M`, which
-        is still exactly linear and self-adjoint.
-    nullspace : array of shape (n,) or (n, k), or "auto", optional
-        A basis of the null space of `Q`. The operator is zero on it, and f(Q) on its complement,
-        so ``"inv"`` gives the pseudo-inverse.
-    dims, assemble, workers : optional
-        As in `logdet`.
-    name : str
-        The name that ``pylops.utils.describe`` shows.
+        over the spectrum.
+    %(preconditioner)s
+        Only ``"inv"`` can use one. The operator is then :math:`M^H p(MQM^H) M`, which is still
+        exactly linear and self-adjoint.
+    %(nullspace)s
+        The operator is zero on it, and f(Q) on its complement, so ``"inv"`` gives the
+        pseudo-inverse.
+    %(operator_dims)s
+    %(assemble)s
+    %(workers)s
+    %(name)s
 
     Attributes
     ----------
@@ -62,11 +60,21 @@ class LejaFunctionOperator(PolynomialAction):
 
     Raises
     ------
-    NotHermitianError, NotPositiveDefiniteError
-        If products show that Q is not what `f` needs.
+    %(refusals)s
+    %(lost_in_rounding)s
     ValueError
         If no polynomial of degree 50,000 is within `tol`. The message gives the reason: a kink, a
         jump or a pole of `f`, or the condition number of `Q`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the precision of `Q` cannot reach `tol`.
+
+    See Also
+    --------
+    LejaLogOperator : The logarithm, to an absolute tolerance.
+    trace_funm, diag_funm : The trace and the diagonal, with error bars.
 
     Notes
     -----
@@ -75,6 +83,10 @@ class LejaFunctionOperator(PolynomialAction):
     :math:`0.5\sqrt{\kappa}\,\ln(1/\mathrm{tol})`. On a singular `Q` the error at degree :math:`m`
     falls only as :math:`1/m` for the square root and :math:`1/m^2` for :math:`x \log x`, so loosen
     `tol` or pass `nullspace`.
+
+    References
+    ----------
+    Reichel (1990), "Newton interpolation at Leja points".
 
     Examples
     --------
@@ -86,8 +98,6 @@ class LejaFunctionOperator(PolynomialAction):
     >>> (LejaFunctionOperator(Q, lambda x: x / (1 + x)) @ np.ones(3)).round(3)
     array([0.5  , 0.8  , 0.941])
     """
-
-    __module__ = "pylops_leja"
 
     def __init__(
         self,
@@ -159,6 +169,7 @@ class LejaFunctionOperator(PolynomialAction):
         """The name of the preconditioner in use."""
         return self._start.name
 
+    @public()
     def trace(
         self,
         neval: int | None = None,
@@ -166,10 +177,34 @@ class LejaFunctionOperator(PolynomialAction):
         backend: str = "numpy",
         **options: Any,
     ) -> float:
-        """Return an estimate of tr f(Q), by default to 1%. `trace_funm` also gives its error bar.
+        """Return an estimate of tr f(Q), by default to 1%.
 
-        The arguments are those of `LejaLogOperator.trace`, and `options` go to `trace_funm`.
-        ``method="explicit"`` computes all eigenvalues.
+        Parameters
+        ----------
+        %(pylops_trace)s
+        **options
+            Any keyword of `trace_funm`, such as the tolerance `rtol`. `rng` defaults to 0.
+
+        Returns
+        -------
+        float
+            The estimate, without its error bar.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the budget or rounding keeps the error above the tolerance.
+
+        See Also
+        --------
+        trace_funm : The same estimate, with its error bar.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from pylops_leja import LejaFunctionOperator
+        >>> round(LejaFunctionOperator(np.diag([1.0, 4.0, 16.0]), "sqrt").trace(), 6)
+        7.0
         """
         defaults = self._options | trace_options(neval, method, backend, "eigh")
         limits = self._action.f.limits

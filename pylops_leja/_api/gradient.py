@@ -10,9 +10,11 @@ from .._driver.system import prepare
 from .._functions import Inverse
 from .._methods import table
 from .._methods.directions import open_direction
+from .._runtime.docstrings import public
 from .._runtime.estimate import Estimate
 
 
+@public()
 def logdet_grad(
     Q: Any,
     dQ: Sequence[Any],
@@ -40,34 +42,62 @@ def logdet_grad(
 
     Parameters
     ----------
-    Q : array, sparse matrix or linear operator
-        Real symmetric or complex Hermitian, and positive definite.
+    %(Q)s
     dQ : list of arrays, sparse matrices or linear operators
         The derivatives of `Q` with respect to real parameters. They may be indefinite.
     method : {"auto", "leja", "cg", "cholesky"}
         How to solve: by Léja interpolation of 1/x, by conjugate gradients, which suit a spectrum
         with gaps, or exactly, by a factorisation. ``"auto"`` takes the cheapest.
-    trace : {"auto", "hutchinson", "probing"}
-        As in `logdet`.
-    atol, rtol : float, optional
-        The tolerance for each direction. The default is ``atol`` = 0.1 ‖B⁻¹‖ ‖M dQ Mᴴ‖ / √n in the
-        Frobenius norm, where B = M Q Mᴴ is the preconditioned operator. For dQ = Q and a good
-        preconditioner that is the default of `logdet`.
+    %(trace)s
+    %(interval)s
+    %(preconditioner)s
+    %(tolerance)s
+        They hold for each direction. The default is ``atol`` = 0.1 ‖B⁻¹‖ ‖M dQ Mᴴ‖ / √n in the
+        Frobenius norm, where B = M Q Mᴴ. For dQ = Q and a good preconditioner that is 0.1 √n.
+    %(confidence)s
     n_probes, degree : int, optional
-        Fix the work. With both, and the same integer `rng`, `trace` and `interval`, the result is
-        the derivative of what `logdet` returns. It is exactly so if `interval` is a fixed pair.
-    nullspace : array or "auto", optional
-        As in `logdet`. The result is then tr(Q⁺ dQ), the derivative of the log-pseudo-determinant
-        where the null space does not move.
-    interval, preconditioner, confidence, dims, assemble, rng, workers, progress : optional
-        As in `logdet`.
-    max_matvecs : int, optional
-        As in `logdet`. Products with `dQ` are not counted.
+        Fix the number of probes, or the degree of the polynomial. With both, and the same integer
+        `rng`, `trace` and `interval`, the result is the derivative of what `logdet` returns. It is
+        exactly so if `interval` is a fixed pair.
+    %(max_matvecs)s
+        Products with `dQ` are not counted.
+    %(nullspace)s
+        The result is then tr(Q⁺ dQ), the derivative of the log-pseudo-determinant where the null
+        space does not move.
+    %(dims)s
+    %(assemble)s
+    %(rng)s
+    %(workers)s
+    %(progress)s
 
     Returns
     -------
     list of Estimate
         One for each direction. They share their probes, so their errors are correlated.
+
+    Raises
+    ------
+    %(refusals)s
+    %(lost_in_rounding)s
+    %(no_memory)s
+
+    Warns
+    -----
+    %(unconverged)s
+
+    See Also
+    --------
+    logdet : The value.
+    logdet_curve : The value and the derivative for every value of one parameter.
+    pylops_leja.jax.logdet, pylops_leja.torch.logdet : For many parameters.
+
+    References
+    ----------
+    Hutchinson (1989), "A stochastic estimator of the trace of the influence matrix for Laplacian
+    smoothing splines".
+
+    Takahashi, Fagan and Chen (1973), "Formation of a sparse bus impedance matrix and its
+    application to short circuit study".
 
     Examples
     --------

@@ -11,41 +11,32 @@ from .._methods.polynomial import logarithm_polynomial
 from .._operators.action import PolynomialAction, operator_options, trace_options
 from .._operators.released_operators import log_operator_state
 from .._runtime import arguments
+from .._runtime.docstrings import public
 from .._runtime.stored import version_of
 from .._spectrum import SpectralEnclosure
 from .logdet import logdet
 
 
+@public()
 class LejaLogOperator(PolynomialAction):
     r"""The matrix logarithm of a positive definite Q, as a PyLops and SciPy linear operator.
 
     Parameters
     ----------
-    Q : array, sparse matrix or linear operator
-        Real symmetric or complex Hermitian, and positive definite. It must not
-        change while the operator is in use. For a pylops-mpi operator the result is a
+    %(Q)s
+        It must not change while the operator is in use. For a pylops-mpi operator the result is a
         ``pylops_mpi.MPILinearOperator`` instead, with the same attributes and `trace`.
-    interval : (float, float) or callable, optional
-        An interval that holds the spectrum, or `Gershgorin`, `Lanczos`, `ShiftInvert` or any
-        callable that maps `Q` to one. By default it is estimated. If a product shows eigenvalues
-        outside, an estimated interval is widened, and one that you gave raises `ValueError`.
+    %(operator_interval)s
     tol : float
-        The bound in :math:`\|Lv - \log(Q)v\| \le \mathrm{tol}\,\|v\|`. A `ConvergenceWarning` says
-        if Q's precision cannot reach it.
+        The bound in :math:`\|Lv - \log(Q)v\| \le \mathrm{tol}\,\|v\|`.
     adaptive : bool
         Stop for each vector as soon as a bound on its own remainder meets `tol`. That saves
         products, but the operator is then linear only to within `tol`.
-    divided_differences : {"integral", "taylor", "taylor-half"}
-        How the coefficients are computed. The Taylor schemes are those of the paper, scaled by
-        the centre of the interval and by half its upper end.
-    dims : tuple of int, optional
-        The grid of the unknowns, for a `Q` that carries none. The operator takes arrays of it.
-    assemble : bool
-        Allow an operator to be turned into a sparse matrix, whose products are faster.
-    workers : int, optional
-        Threads of the compiled kernel, as in `logdet`.
-    name : str
-        The name that ``pylops.utils.describe`` shows.
+    %(divided_differences)s
+    %(operator_dims)s
+    %(assemble)s
+    %(workers)s
+    %(name)s
 
     Attributes
     ----------
@@ -56,10 +47,19 @@ class LejaLogOperator(PolynomialAction):
 
     Raises
     ------
-    NotHermitianError, NotPositiveDefiniteError
-        If products show that Q is not what it must be.
+    %(refusals)s
     ValueError
         If the degree would pass 50,000, which at the default `tol` is a condition number of 1e7.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the precision of `Q` cannot reach `tol`.
+
+    See Also
+    --------
+    logdet : Its trace, with an error bar.
+    LejaFunctionOperator : Other functions of Q.
 
     Notes
     -----
@@ -80,6 +80,9 @@ class LejaLogOperator(PolynomialAction):
 
     Baglama, Calvetti and Reichel (1998), "Fast Leja points".
 
+    Mbingui, Tambue and Karambal (2026), "Novel technique based on Léja Points Approximation for
+    Log-determinant Estimation of Large matrices", arXiv:2603.02207.
+
     Examples
     --------
     >>> import numpy as np
@@ -87,11 +90,8 @@ class LejaLogOperator(PolynomialAction):
     >>> L = LejaLogOperator(np.diag([1.0, np.e, np.e**2]))
     >>> (L @ np.ones(3)).round(6) + 0
     array([0., 1., 2.])
-    >>> round(L.trace(), 6)
-    3.0
     """
 
-    __module__ = "pylops_leja"
     _is_logarithm = True
 
     def __init__(
@@ -140,6 +140,7 @@ class LejaLogOperator(PolynomialAction):
             self._backend = system.backend
         self._restore(state, SpectralEnclosure(self._backend), f)
 
+    @public()
     def trace(
         self,
         neval: int | None = None,
@@ -147,20 +148,36 @@ class LejaLogOperator(PolynomialAction):
         backend: str = "numpy",
         **options: Any,
     ) -> float:
-        """Return an estimate of tr log(Q) = log det Q. `logdet` also gives its error bar.
+        """Return an estimate of tr log(Q) = log det Q.
 
         Unless `Q` is small enough to factorise, it is random, and by default within 0.1 √n.
 
         Parameters
         ----------
-        neval : int, optional
-            The number of probes. By default the work follows from the tolerance.
-        method : {"explicit", "hutchinson", "hutch++", "na-hutch++"}, optional
-            PyLops' names for the estimator. The last is run as Hutch++.
-        backend : {"numpy"}
-            As in PyLops.
+        %(pylops_trace)s
         **options
-            Passed to `logdet`, such as `atol`. `rng` defaults to 0.
+            Any keyword of `logdet`, such as the tolerance `atol`. `rng` defaults to 0.
+
+        Returns
+        -------
+        float
+            The estimate, without its error bar.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the budget or rounding keeps the error above the tolerance.
+
+        See Also
+        --------
+        logdet : The same estimate, with its error bar.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from pylops_leja import LejaLogOperator
+        >>> round(LejaLogOperator(np.diag([1.0, np.e, np.e**2])).trace(), 6)
+        3.0
         """
         defaults = self._options | trace_options(neval, method, backend, "cholesky")
         return float(logdet(self._Q, **(defaults | options)))

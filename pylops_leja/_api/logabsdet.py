@@ -5,9 +5,11 @@ from typing import Any
 from .._driver.keywords import check_keywords
 from .._methods.gram import logabsdet_of_whole
 from .._methods.structure import by_parts
+from .._runtime.docstrings import public
 from .._runtime.estimate import Estimate
 
 
+@public()
 def logabsdet(
     A: Any,
     *,
@@ -30,25 +32,27 @@ def logabsdet(
     A : array, sparse matrix or linear operator
         Real or complex. An operator needs its adjoint (``rmatvec``), unless ``method="lu"``.
     method : {"auto", "lu", "leja", "slq"}
-        ``"lu"`` is exact. ``"leja"`` and ``"slq"`` take half of `logdet` of ``A.H @ A`` by that
-        method. ``"auto"`` takes LU where it predicts that to be cheap. Otherwise it leaves
-        ``A.H @ A`` to `logdet`, which may choose ``"cholesky"``.
-    atol, rtol : float, optional
-        Stop once ``error <= max(atol, rtol * abs(value))``, where the value is log|det A|. Giving
-        one sets the other to 0. The default is ``atol=0.1 * sqrt(n)``.
-    confidence : float
-        The probability that the truth lies within `error` of `value`.
-    max_matvecs : int, optional
-        The budget of products with A or its adjoint. One with ``A.H @ A`` counts as two.
-    preconditioner : str, None or (M, logdet_M)
-        As in `logdet`, for ``A.H @ A``. Your own ``M`` should make ``A @ M.H`` nearly a multiple
-        of a unitary matrix.
-    dims, assemble, rng, workers, progress : optional
-        As in `logdet`.
+        ``"lu"`` is exact. ``"leja"`` and ``"slq"`` take half the log-determinant of ``A.H @ A``
+        from products, by Léja interpolation or Lanczos quadrature. ``"auto"`` takes LU where it
+        predicts that to be cheap, and otherwise products or a Cholesky factor of ``A.H @ A``.
+    %(tolerance)s
+        The value is log|det A|, and the default is ``atol=0.1 * sqrt(n)``.
+    %(confidence)s
+    %(max_matvecs)s
+        Those with A and with its adjoint both count, so one with ``A.H @ A`` counts as two.
+    %(preconditioner)s
+        Here Q is ``A.H @ A``, so your own M should make ``A @ M.H`` nearly a multiple of a unitary
+        matrix.
+    %(dims)s
+    %(assemble)s
+    %(rng)s
+    %(workers)s
+    %(progress)s
 
     Returns
     -------
     Estimate
+        Its `value` is log|det A|. The sign of the determinant is not found.
 
     Raises
     ------
@@ -57,13 +61,28 @@ def logabsdet(
         values that are zero, when the tolerance is too loose to call for resolving them.
     TypeError, ValueError
         If the adjoint of an operator is missing, or fails a dot test.
+    %(lost_in_rounding)s
+    %(no_memory)s
+
+    Warns
+    -----
+    %(unconverged)s
+
+    See Also
+    --------
+    logdet : For a positive definite matrix, where it is faster.
+    logdet_curve : For I − ρ W at every ρ, if W has a symmetric form.
 
     Notes
     -----
     :math:`\log|\det A| = \frac12 \log\det A^H A`. That squares the condition number, so products
     suit a well-conditioned A, such as :math:`I - \rho W` of a spatial model, and cannot go beyond
     a condition number of about 1e7. Where the entries are known, rows and columns are equilibrated
-    first. For a positive definite matrix, `logdet` is faster.
+    first.
+
+    References
+    ----------
+    Sinkhorn and Knopp (1967), "Concerning nonnegative matrices and doubly stochastic matrices".
 
     Examples
     --------

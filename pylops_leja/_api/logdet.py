@@ -8,9 +8,11 @@ from .._functions import Logarithm
 from .._functions.logarithm import SCHEMES
 from .._methods import table
 from .._runtime import arguments
+from .._runtime.docstrings import public
 from .._runtime.estimate import Estimate
 
 
+@public()
 def logdet(
     Q: Any,
     *,
@@ -39,69 +41,59 @@ def logdet(
 
     Parameters
     ----------
-    Q : array, sparse matrix or linear operator
-        Real symmetric or complex Hermitian, and positive definite. An operator that is linear over
-        the reals only is a real Q if it maps real vectors to real ones. Otherwise it is a real
-        matrix of 2n rows, and the result is half the log-determinant of that.
+    %(Q)s
+        An operator that is linear over the reals only is a real Q if it maps real vectors to real
+        ones. Otherwise it is a real matrix of 2n rows, and the result is half the log-determinant
+        of that.
     method : {"auto", "leja", "slq", "cholesky", "eigh"}
         ``"leja"`` is Newton–Léja interpolation and ``"slq"`` stochastic Lanczos quadrature; both
         need only products. ``"cholesky"`` and ``"eigh"``, by all eigenvalues, are exact. ``"auto"``
         reduces PyLops structure, and takes Léja or Cholesky, whichever it predicts to be cheaper,
         for at most about twice the cost of Cholesky. If one fails, the other runs, and Lanczos
         quadrature takes over where an operator is too noisy for Léja.
-    trace : {"auto", "hutch++", "hutchinson", "probing"}
-        The probes: sketched, plain random signs, or signs on the colours of a graph or grid.
-    interval : (float, float) or callable, optional
-        An interval that holds the spectrum of `Q`, or a strategy that finds one. None is fastest.
-        If products contradict yours, ``"auto"`` warns and estimates one, and a named method or
-        fixed work raises `ValueError`. It is not used by an exact method, or with `nullspace`.
-    preconditioner : str, None or (M, logdet_M)
-        ``"auto"``, any kind that `precondition` names, or a pair as it returns. With your own
-        matrix or operator ``M`` and ``logdet_M`` = log|det M|, the work is done on
-        ``M @ Q @ M.H``, which should be near a multiple of the identity.
-    atol, rtol : float, optional
-        Stop once ``error <= max(atol, rtol * abs(value))``. Giving one sets the other to 0. The
-        default is ``atol=0.1 * sqrt(n)``.
-    confidence : float
-        The probability that the truth lies within `error` of `value`.
-    n_probes, degree : int, optional
-        Fix the work instead: the number of probes, and the degree of the polynomial (for SLQ, the
-        Lanczos steps). With both, and an integer `rng`, nothing adapts to `Q`, so the value is a
-        smooth function of it whose derivative `logdet_grad` gives.
-    max_matvecs : int, optional
-        The budget of products. If it is too small, the result has ``converged=False`` and an
-        `error` that is still true, with a `ConvergenceWarning`. The default is between 20,000
-        for a large `Q` and a million for a small one.
-    nullspace : array of shape (n,) or (n, k), or "auto", optional
-        A basis of the null space of a semi-definite `Q`. The result is then the log of the
-        pseudo-determinant: the product of the other eigenvalues. ``"auto"`` takes one constant
-        vector for each connected component whose rows sum to zero.
-    dims : tuple of int, optional
-        The grid on which the unknowns lie, for an operator that carries none. A grid lets a local
-        operator be recovered as a sparse matrix, and allows the Fourier preconditioner.
-    assemble : bool
-        If False, an operator is used through its products only, and neither it nor a part of it,
-        such as the G of ``G.H @ G + P``, becomes a matrix.
-    divided_differences : {"integral", "taylor", "taylor-half"}
-        As in `LejaLogOperator`.
-    rng : int or numpy.random.Generator, optional
-        The source of the probes.
-    workers : int, optional
-        Threads of the compiled kernel. The default is every core that the process may use, within
-        a container's quota and ``OMP_NUM_THREADS``. The result does not depend on it, and an
-        operator of your own is only ever called from the calling thread.
-    progress : bool
-        Draw a progress bar.
+    %(trace_with_sketch)s
+    %(interval)s
+        Leaving it out is fastest.
+    %(preconditioner)s
+    %(tolerance)s
+        The default is ``atol=0.1 * sqrt(n)``.
+    %(confidence)s
+    %(work)s
+        With both, and an integer `rng`, nothing adapts to `Q`, so the value is a smooth function
+        of it whose derivative `logdet_grad` gives.
+    %(max_matvecs)s
+    %(nullspace)s
+        The result is then the log of the pseudo-determinant: the product of the other eigenvalues.
+    %(dims)s
+    %(assemble)s
+    %(divided_differences)s
+    %(rng)s
+    %(workers)s
+    %(progress)s
 
     Returns
     -------
     Estimate
+        The `value`, its `error`, and what was done.
 
     Raises
     ------
-    NotHermitianError, NotPositiveDefiniteError
-        If Q is seen not to be what it must be. Products alone can miss a few eigenvalues that are
-        zero or barely negative, when the tolerance is too loose to call for resolving them.
+    %(refusals)s
+        Products alone can miss a few eigenvalues that are zero or barely negative, when the
+        tolerance is too loose to call for resolving them.
+    %(lost_in_rounding)s
+    %(no_memory)s
+
+    Warns
+    -----
+    %(unconverged)s
+
+    See Also
+    --------
+    logdet_curve : For every value of one parameter.
+    logdet_grad : Its derivatives.
+    logabsdet : For a matrix that is not Hermitian, or not definite.
+    precondition : One preconditioner for many calls.
 
     Notes
     -----

@@ -9,9 +9,11 @@ from .._methods.posterior.model import opened_model
 from .._methods.posterior.verdict import flaws
 from .._operators.posterior import Posterior
 from .._runtime import arguments
+from .._runtime.docstrings import public
 from .._runtime.errors import warn
 
 
+@public()
 def posterior(
     G: Any,
     y: Any,
@@ -49,6 +51,7 @@ def posterior(
         derivative is, and its rank is found.
     noise : float, optional
         The noise level, if it is known. A complex datum has half of its square in each part.
+        For data that have no noise, pass a level to assume, such as ``0.01 * y.std()``.
     weights : sequence of float or None, optional
         One for each regulariser. Each that is None is fitted. A fit is meant for up to four.
     Weight : array, sparse matrix or linear operator, optional
@@ -56,21 +59,25 @@ def posterior(
         a zero leaves the datum out.
     x0 : array or float, optional
         The mean of the prior. Unlike the `x0` of PyLops' solvers, it is no mere first guess.
-    rng : int or numpy.random.Generator, optional
-        The source of the probes.
+    %(rng)s
     tol : float, optional
         The error of the mean in every direction, relative to the posterior standard deviation in
         that direction. By default it is 0.001 if that is cheap. Otherwise the error is 0.05 in the
         root mean square over all directions.
+    %(preconditioner)s
+        Here Q is the posterior precision.
     confidence : float
         The level of the ranges, and of the error bars of the result's methods.
     n_probes : int, optional
-        The probes of the fit, 4 by default. Each range is √(1 + 1 / `n_probes`) times as wide as
-        the data alone would leave it.
-    max_matvecs : int, optional
-        The budget for the fit and its mean, in products with Gᴴ G. The default is that of `logdet`.
-    preconditioner, dims, assemble, workers, progress : optional
-        As in `logdet`, for the posterior precision.
+        The random vectors of the fit, 4 by default. Each range is √(1 + 1 / `n_probes`) times as
+        wide as the data alone would leave it.
+    %(max_matvecs)s
+        It is for the fit and its mean, and counts products with Gᴴ G.
+    %(dims)s
+        It also shapes the mean, the variances and the samples.
+    %(assemble)s
+    %(workers)s
+    %(progress)s
 
     Returns
     -------
@@ -82,8 +89,8 @@ def posterior(
     ------
     ValueError
         If the arguments do not fit one another, hold NaN, or an adjoint fails the dot test.
-    NotPositiveDefiniteError
-        If G and the regularisers are seen to share a null space.
+    %(shared_null_space)s
+    %(lost_in_rounding)s
 
     Warns
     -----
@@ -93,6 +100,8 @@ def posterior(
 
     See Also
     --------
+    Posterior : The attributes and methods of the result.
+    pylops_leja.plot.posterior : A picture of it.
     logdet_curve, logdet_grad : For parameters other than weights.
 
     Notes

@@ -9,11 +9,13 @@ from .._inputs.entrance import is_distributed
 from .._operators.preconditioner import Preconditioner
 from .._operators.released_operators import OldPreconditioner
 from .._runtime.budget import finish
+from .._runtime.docstrings import public
 
 #: Pickles of version 1 look for the class of M here.
 PreconditionerOperator = OldPreconditioner
 
 
+@public()
 def precondition(
     Q: Any,
     kind: str | None = "auto",
@@ -30,8 +32,7 @@ def precondition(
 
     Parameters
     ----------
-    Q : array, sparse matrix or linear operator
-        Real symmetric or complex Hermitian, and positive definite.
+    %(Q)s
     kind : str or None
         ``"auto"`` takes what short trials show to be best, which may be the identity. Otherwise:
 
@@ -47,11 +48,14 @@ def precondition(
 
         Names joined by ``"+"``, as in ``"jacobi+deflation"``, are built one after the other.
     max_matvecs : int, optional
-        The budget of products. A smaller one gives a rougher M.
-    nullspace, dims, assemble, workers, progress : optional
-        As in `logdet`. Pass the same `nullspace` to the calls that use M.
-    rng : int or numpy.random.Generator, optional
-        The source of the probes.
+        The budget of products with one vector. A smaller one gives a rougher M.
+    %(nullspace)s
+        Pass the same one to the calls that use M.
+    %(dims)s
+    %(assemble)s
+    %(rng)s
+    %(workers)s
+    %(progress)s
 
     Returns
     -------
@@ -62,11 +66,33 @@ def precondition(
     logdet_M : float
         log|det M|, exact but for rounding.
 
+    Raises
+    ------
+    %(refusals)s
+    TypeError
+        If `kind` needs a matrix and `Q` is an operator whose matrix is not known.
+
+    See Also
+    --------
+    Preconditioner : The class of M.
+    logdet, diag_funm, sample_gaussian : They take the pair as their `preconditioner`.
+
     Notes
     -----
     :math:`\log\det Q = \log\det(M Q M^H) - 2 \log|\det M|` holds for every Q. So results stay
     right when M is used for another Q of the same size, and stay fast while that Q is near this
     one. M holds no reference to Q, and pickles unless it is distributed.
+
+    References
+    ----------
+    Kolotilina and Yeremin (1993), "Factorized sparse approximate inverse preconditionings I.
+    Theory".
+
+    Vecchia (1988), "Estimation and model identification for continuous spatial processes".
+
+    Chen, Epperly, Tropp and Webber (2025), "Randomly pivoted Cholesky".
+
+    Frangella, Tropp and Udell (2023), "Randomized Nyström preconditioning".
 
     Examples
     --------

@@ -15,8 +15,10 @@ from .._inputs.vectors import checked_vector
 from .._methods.covariance import covariance_draws
 from .._methods.sampling import gaussian_draws
 from .._runtime import arguments
+from .._runtime.docstrings import public
 
 
+@public()
 def sample_gaussian(
     Q: Any,
     size: int | tuple[int, ...],
@@ -37,8 +39,7 @@ def sample_gaussian(
 
     Parameters
     ----------
-    Q : array, sparse matrix or linear operator
-        Real symmetric or complex Hermitian, and positive definite.
+    %(Q)s
     size : int or tuple of int
         The number of independent draws, or the shape of an array of them. Ask for all at once: they
         share the set-up, and the more there are, the more that may cost.
@@ -48,18 +49,21 @@ def sample_gaussian(
         Take `Q` for the covariance, such as a kernel. It may then be singular, and needs no jitter.
     tol : float
         The error in every direction, relative to the standard deviation in that direction. The
-        covariance then lies between about ``(1 - 2 * tol)`` and ``(1 + 2 * tol)`` times Q⁻¹. A
-        `ConvergenceWarning` says if the budget or the precision of `Q` cannot reach it. With
+        covariance then lies between about ``(1 - 2 * tol)`` and ``(1 + 2 * tol)`` times Q⁻¹. With
         `covariance`, it is relative to the larger of that deviation and the deviation of one
         unknown. For an operator the latter is the root mean square over all unknowns, so bring
         fields of very different sizes to like units first.
-    nullspace : array of shape (n,) or (n, k), or "auto", optional
-        A basis of the null space of a semi-definite `Q`, as an intrinsic prior has. The draws are
-        then orthogonal to it, and their covariance is the pseudo-inverse.
+    %(preconditioner)s
+    %(nullspace)s
+        The draws are then orthogonal to it, and their covariance is the pseudo-inverse.
+    %(dims)s
+    %(assemble)s
     max_matvecs : int, optional
-        The budget of products for all draws together. By default each has the budget of `logdet`.
-    preconditioner, dims, assemble, rng, workers, progress : optional
-        As in `logdet`.
+        The budget of products with one vector, for all draws together. By default each draw has
+        between 20,000 for a large `Q` and a million for a small one.
+    %(rng)s
+    %(workers)s
+    %(progress)s
 
     Returns
     -------
@@ -73,12 +77,18 @@ def sample_gaussian(
 
     Raises
     ------
-    NotHermitianError, NotPositiveDefiniteError
-        If products show that Q is not what it must be.
+    %(refusals)s
+    %(lost_in_rounding)s
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the budget or the precision of `Q` cannot reach `tol`.
 
     See Also
     --------
-    diag_funm, Posterior.sample
+    diag_funm : The variances of the same Gaussian.
+    Posterior.sample : Draws for an inverse problem.
 
     Notes
     -----

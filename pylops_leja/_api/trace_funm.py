@@ -13,9 +13,11 @@ from .._driver.keywords import (
 )
 from .._functions import Logarithm, as_function
 from .._methods import table
+from .._runtime.docstrings import public
 from .._runtime.estimate import Estimate
 
 
+@public()
 def trace_funm(
     Q: Any,
     f: Any,
@@ -41,41 +43,53 @@ def trace_funm(
 
     Parameters
     ----------
-    Q : array, sparse matrix or linear operator
-        Real symmetric or complex Hermitian, with its spectrum where `f` is smooth: positive
-        definite for a logarithm or a negative power, semi-definite for a root or an entropy, and
-        anything for ``"exp"`` or a whole power.
-    f : {"log", "inv", "sqrt", "invsqrt", "exp"}, float or callable
-        A name, a real power, or a function from an array of reals to as many reals. A callable may
-        give NaN at zero itself, as ``x * np.log(x)`` does. ``"log"`` is handed to `logdet`. A
-        callable is also tried beyond the spectrum, unless you give an `interval`.
+    %(Q_for_f)s
+    %(f)s
     method : {"auto", "leja", "slq", "eigh", "cholesky", "cg"}
-        As in `logdet`. ``"cholesky"`` is for ``"log"`` and ``"inv"``, and ``"cg"`` for ``"inv"``.
-        For other functions the exact method of ``"auto"`` is ``"eigh"``.
-    atol, rtol : float, optional
-        Stop once ``error <= max(atol, rtol * abs(value))``. Giving one sets the other to 0. The
-        default is ``rtol=1e-2``. A trace that may be zero needs `atol`.
-    preconditioner : str, None or (M, logdet_M)
-        As in `logdet`, for ``"log"`` and ``"inv"``. No other function survives the change from
-        ``Q`` to ``M @ Q @ M.H``, so for those only ``"auto"`` and None are allowed.
-    nullspace : array of shape (n,) or (n, k), or "auto", optional
-        A basis of the null space of `Q`. The sum is then over the other eigenvalues.
-    trace, interval, confidence, n_probes, degree, max_matvecs, dims, assemble : optional
-        As in `logdet`.
-    rng, workers, progress : optional
-        As in `logdet`.
+        ``"leja"`` is Newton–Léja interpolation and ``"slq"`` stochastic Lanczos quadrature; both
+        need only products. ``"eigh"`` takes all eigenvalues. ``"cholesky"`` factorises, for
+        ``"log"`` and ``"inv"``, and ``"cg"`` solves by conjugate gradients, for ``"inv"``.
+        ``"auto"`` takes the cheapest.
+    %(trace_with_sketch)s
+    %(interval)s
+    %(tolerance)s
+        The default is ``rtol=1e-2``. A trace that may be zero needs `atol`.
+    %(confidence)s
+    %(work)s
+    %(max_matvecs)s
+    %(preconditioner)s
+        Only ``"log"`` and ``"inv"`` can use one.
+    %(nullspace)s
+        The sum is then over the other eigenvalues.
+    %(dims)s
+    %(assemble)s
+    %(rng)s
+    %(workers)s
+    %(progress)s
 
     Returns
     -------
     Estimate
+        The `value`, its `error`, and what was done.
 
     Raises
     ------
-    NotHermitianError, NotPositiveDefiniteError
-        If products show that Q is not what `f` needs.
+    %(refusals)s
     ValueError
         If `f` has a jump, a pole, or no real value within the range of the spectrum. Where all
         eigenvalues are computed, only one at an eigenvalue counts.
+    %(lost_in_rounding)s
+    %(no_memory)s
+
+    Warns
+    -----
+    %(unconverged)s
+
+    See Also
+    --------
+    logdet : The same for ``"log"``, with a default tolerance that suits a likelihood.
+    diag_funm : The entries of the diagonal.
+    hutchinson, hutchpp : The trace of any square operator.
 
     Notes
     -----

@@ -5,9 +5,11 @@ from typing import Any
 from .._driver.keywords import check_keywords
 from .._methods.forms.hutchinson import plain_trace
 from .._runtime import arguments
+from .._runtime.docstrings import public
 from .._runtime.estimate import Estimate
 
 
+@public()
 def hutchpp(
     A: Any,
     n_probes: int = 30,
@@ -20,8 +22,7 @@ def hutchpp(
     """Estimate the trace of a square operator by Hutch++.
 
     A third of the products find A's dominant range, a third take the trace on it exactly, and the
-    rest sample what is left. That pays when A's singular values decay; for a flat spectrum
-    `hutchinson` is better.
+    rest sample what is left. That pays when A's singular values decay.
 
     Parameters
     ----------
@@ -31,20 +32,26 @@ def hutchpp(
     n_probes : int
         The number of products, at least 3. With as many as A has rows the trace is exact. Where
         fewer than eight are left to sample with, two more products serve the error bar.
-    confidence : float
-        The level of the error bar.
-    rng : int or numpy.random.Generator, optional
-        The source of the probes.
-    workers : int, optional
-        Threads of the compiled kernel, as in `logdet`.
-    progress : bool
-        Draw a progress bar.
+    %(confidence)s
+    %(rng)s
+    %(workers)s
+    %(progress)s
 
     Returns
     -------
     Estimate
         For complex A the value is complex, and `error` bounds the modulus of its error. With only
         one probe left to sample, `error` is infinite.
+
+    Raises
+    ------
+    ValueError
+        If A is not square, or gives NaN or inf.
+
+    See Also
+    --------
+    hutchinson : Better for a flat spectrum.
+    trace_funm : The trace of a function of a Hermitian matrix, to a tolerance.
 
     References
     ----------
@@ -63,6 +70,7 @@ def hutchpp(
     return plain_trace(A, check_keywords(locals()), "hutch++")
 
 
+@public()
 def hutchinson(
     A: Any,
     n_probes: int = 30,
@@ -74,7 +82,39 @@ def hutchinson(
 ) -> Estimate:
     """Estimate the trace of a square operator as the mean of zᵀ A z over random sign vectors.
 
-    The arguments and the result are those of `hutchpp`, and one probe is allowed.
+    Parameters
+    ----------
+    A : array, sparse matrix or linear operator
+        Any square operator: it may be indefinite, non-symmetric or complex. Only forward products
+        are used.
+    n_probes : int
+        The number of vectors z, each of which takes one product. With as many as A has rows the
+        trace is exact. With fewer than eight, two more products serve the error bar.
+    %(confidence)s
+    %(rng)s
+    %(workers)s
+    %(progress)s
+
+    Returns
+    -------
+    Estimate
+        For complex A the value is complex, and `error` bounds the modulus of its error. With only
+        one probe, `error` is infinite.
+
+    Raises
+    ------
+    ValueError
+        If A is not square, or gives NaN or inf.
+
+    See Also
+    --------
+    hutchpp : Better where a few singular values dominate.
+    trace_funm : The trace of a function of a Hermitian matrix, to a tolerance.
+
+    References
+    ----------
+    Hutchinson (1989), "A stochastic estimator of the trace of the influence matrix for Laplacian
+    smoothing splines".
 
     Examples
     --------

@@ -1,8 +1,9 @@
 """The `interval` keyword: the strategies that users can name, and the check of a pair."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
@@ -15,6 +16,7 @@ from .._inputs.entrance import as_backend
 from .._krylov.solver import conjugate_gradients
 from .._polynomials import Interval
 from .._runtime import arguments
+from .._runtime.docstrings import public
 from .._runtime.errors import NotPositiveDefiniteError, warn
 from .._spectrum import SpectralEnclosure
 from .._spectrum.enclosure import Chosen
@@ -27,18 +29,40 @@ _SOLVE_TOLERANCE = 1e-6
 #: `ShiftInvert` tests for an end after every so many Lanczos steps. A test is a small eigenproblem.
 _STEPS_A_TEST = 8
 
-
-class IntervalStrategy(Protocol):
-    """Anything that maps the user's Q to ``(low, high)``."""
-
-    def __call__(self, Q: Any, /) -> tuple[float, float]: ...
+#: Anything that maps the user's Q to ``(low, high)``.
+IntervalStrategy = Callable[[Any], tuple[float, float]]
 
 
 class _BuiltIn:
     """A strategy that can work on a backend directly, so that its products are counted."""
 
+    @public()
     def __call__(self, Q: Any) -> tuple[float, float]:
-        """Return ``(low, high)`` for a positive definite `Q`."""
+        """Find an interval that holds the spectrum of `Q`.
+
+        Parameters
+        ----------
+        %(Q)s
+
+        Returns
+        -------
+        low, high : float
+            Its ends.
+
+        Raises
+        ------
+        %(refusals)s
+
+        See Also
+        --------
+        logdet, LejaLogOperator : They take the strategy, or its result, as their `interval`.
+
+        Examples
+        --------
+        >>> from pylops_leja import Gershgorin
+        >>> [round(end) for end in Gershgorin()([[4.0, 1.0], [1.0, 4.0]])]
+        [3, 5]
+        """
         low, high = self._find(check_positive_definite(as_backend(Q)))
         return float(low), float(high)
 
@@ -61,7 +85,21 @@ class Lanczos(_BuiltIn):
     Parameters
     ----------
     max_steps : int
-        The most products to spend. Past it there is a `ConvergenceWarning`.
+        The most products to spend.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the interval is not confirmed within `max_steps`.
+
+    See Also
+    --------
+    Gershgorin, ShiftInvert : The other strategies for the `interval` keyword.
+
+    References
+    ----------
+    Lanczos (1950), "An iteration method for the solution of the eigenvalue problem of linear
+    differential and integral operators".
 
     Examples
     --------
@@ -98,6 +136,15 @@ class Gershgorin(_BuiltIn):
 
     Where the discs reach zero, the lower end is estimated as by `Lanczos`.
 
+    Raises
+    ------
+    TypeError
+        If it is used on an operator whose entries are not known.
+
+    See Also
+    --------
+    Lanczos, ShiftInvert : The other strategies for the `interval` keyword.
+
     Examples
     --------
     >>> import numpy as np
@@ -132,6 +179,10 @@ class ShiftInvert(_BuiltIn):
     Both ends are within a few percent. The inverse of an explicit matrix is a sparse LU
     factorisation, which costs as much as an exact determinant; that of an operator is conjugate
     gradients.
+
+    See Also
+    --------
+    Gershgorin, Lanczos : The other strategies for the `interval` keyword.
 
     Examples
     --------

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._methods.curves import EigenvalueCurve, FamilyCurve, MomentCurve
+from .._runtime.docstrings import public
 from .._runtime.estimate import Estimate
 from .._runtime.foreign import on_host
 from .._runtime.stored import VERSION, version_of
@@ -37,6 +38,20 @@ class Curve:
         The products that it took.
     converged : bool
         Whether the error meets the tolerance over the whole range.
+
+    See Also
+    --------
+    logdet_curve : The function that makes one.
+    pylops_leja.plot.curve : A picture of it.
+    pylops_leja.jax.as_function, pylops_leja.torch.as_function : For automatic differentiation.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_leja import logdet_curve
+    >>> curve = logdet_curve(np.eye(3), (0, 2))  # 3 log(1 + t)
+    >>> curve.t_range, curve.converged
+    ((0.0, 2.0), True)
     """
 
     __module__ = "pylops_leja"
@@ -70,12 +85,70 @@ class Curve:
         self._weight = state.get("weight", 1.0)
         vars(self).update(state["attributes"])
 
+    @public()
     def __call__(self, t: Any) -> Estimate:
-        """Return the log-determinant at `t`. For an array, `value` and `error` are arrays."""
+        """Return the log-determinant at `t`, with its error bar.
+
+        Parameters
+        ----------
+        t : float or array
+            Real, and within `t_range`.
+
+        Returns
+        -------
+        Estimate
+            For an array, its `value` and `error` are arrays of that shape.
+
+        Raises
+        ------
+        ValueError
+            If `t` lies outside the range.
+
+        See Also
+        --------
+        Curve.derivative : Its slope.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from pylops_leja import logdet_curve
+        >>> curve = logdet_curve(np.eye(3), (0, 2))  # 3 log(1 + t)
+        >>> curve([1, 2]).value.round(3)
+        array([2.079, 3.296])
+        """
         return self._evaluate(t, False)
 
+    @public()
     def derivative(self, t: Any) -> Estimate:
-        """Return the derivative of this very curve at `t`, with its own error bar."""
+        """Return the derivative of this very curve at `t`, with its own error bar.
+
+        Parameters
+        ----------
+        t : float or array
+            Real, and within `t_range`.
+
+        Returns
+        -------
+        Estimate
+            For an array, its `value` and `error` are arrays of that shape.
+
+        Raises
+        ------
+        ValueError
+            If `t` lies outside the range.
+
+        See Also
+        --------
+        logdet_grad : Derivatives in several parameters.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from pylops_leja import logdet_curve
+        >>> curve = logdet_curve(np.eye(3), (0, 2))  # 3 log(1 + t)
+        >>> round(curve.derivative(1).value, 3)
+        1.5
+        """
         return self._evaluate(t, True)
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """The public `Posterior`: what follows from a fit, its summary, and its pickles."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,6 +28,7 @@ from .._polynomials import Floats
 from .._preconditioners import Preconditioned, refitted, reused
 from .._runtime import arguments
 from .._runtime.budget import MatvecBudget, OutOfBudget
+from .._runtime.docstrings import public
 from .._runtime.estimate import Estimate
 from .._runtime.stored import VERSION, version_of
 from .precision import precision_operator
@@ -71,7 +74,16 @@ class Posterior:
 
     See Also
     --------
-    posterior, pylops_leja.plot.posterior, pylops_leja.plot.evidence
+    posterior : The function that makes one.
+    pylops_leja.plot.posterior, pylops_leja.plot.evidence : Pictures of it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_leja import posterior
+    >>> post = posterior(np.eye(2), [2.0, 4.0], noise=1.0, weights=[1.0])
+    >>> post.mean.round(2), np.round(post.epsRs, 2)
+    (array([1., 2.]), array([1.]))
     """
 
     __module__ = "pylops_leja"
@@ -98,6 +110,7 @@ class Posterior:
         self.mean_error = math.sqrt(fitted.excess)
         self.converged = not verdict.flaws(fitted, self.matvecs)
 
+    @public()
     def variance(
         self, A: Any = None, rtol: float = 0.1, *, max_matvecs: int | None = None, rng: Any = None
     ) -> Estimate:
@@ -110,8 +123,7 @@ class Posterior:
             ``A=G`` they are those of the predicted data, without the noise.
         rtol : float
             The relative error that is allowed, in the root mean square over the entries.
-        max_matvecs : int, optional
-            The budget of products, as in `logdet`.
+        %(max_matvecs)s
         rng : int or numpy.random.Generator, optional
             The source of the probes. By default they follow from the `rng` of the fit.
 
@@ -120,6 +132,27 @@ class Posterior:
         Estimate
             Its `value` and `error` are shaped as `mean`, or as the ``dimsd`` of `A`. With
             pylops-mpi they are flat, and hold the rows of this rank.
+
+        Raises
+        ------
+        %(shared_null_space)s
+
+        Warns
+        -----
+        %(unconverged)s
+
+        See Also
+        --------
+        Posterior.sample : For the uncertainty of what is not linear in the unknowns.
+        diag_funm : The variances for any precision.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from pylops_leja import posterior
+        >>> post = posterior(np.eye(2), [2.0, 4.0], noise=1.0, weights=[1.0])
+        >>> np.sqrt(post.variance().value).round(3)  # the standard deviations
+        array([0.707, 0.707])
         """
         with self._serving(locals(), Inverse()) as system:
             problem = self._model.problem
@@ -131,6 +164,7 @@ class Posterior:
                 outputs = unknowns(system.backend, self._shape)
             return table.diagonal(system, outputs)
 
+    @public()
     def sample(
         self,
         size: int | tuple[int, ...],
@@ -148,7 +182,8 @@ class Posterior:
         tol : float
             The error in every direction, relative to the standard deviation in that direction.
         max_matvecs : int, optional
-            The budget of products for all draws together, as in `sample_gaussian`.
+            The budget of products with one vector, for all draws together. By default each draw has
+            between 20,000 for a large problem and a million for a small one.
         rng : int or numpy.random.Generator, optional
             The source of the draws. By default each call gives new ones, in a sequence that
             follows from the `rng` of the fit.
@@ -157,6 +192,28 @@ class Posterior:
         -------
         ndarray
             Of shape ``(*size, *mean.shape)``. With pylops-mpi it is a list of ``DistributedArray``.
+
+        Raises
+        ------
+        %(shared_null_space)s
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the budget or the precision of the operators cannot reach `tol`.
+
+        See Also
+        --------
+        Posterior.variance : The variance of each unknown.
+        sample_gaussian : Draws for any precision.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from pylops_leja import posterior
+        >>> post = posterior(np.eye(2), [2.0, 4.0], noise=1.0, weights=[1.0])
+        >>> post.sample(5).shape
+        (5, 2)
         """
         shape = arguments.shape("size", size)
         tol = arguments.number("tol", tol, below=1)
@@ -173,6 +230,7 @@ class Posterior:
             return nested([model.problem.distribution.vector(rows) for rows in draws], shape)
         return draws.reshape(shape + self._shape)
 
+    @public()
     def log_evidence(
         self, atol: float = 1.0, *, max_matvecs: int | None = None, rng: Any = None
     ) -> Estimate:
@@ -186,14 +244,38 @@ class Posterior:
         ----------
         atol : float
             The error that is allowed.
-        max_matvecs : int, optional
-            The budget of products, as in `logdet`.
+        %(max_matvecs)s
         rng : int or numpy.random.Generator, optional
             The source of the probes. By default they follow from the `rng` of the fit.
 
         Returns
         -------
         Estimate
+            The `value` and its `error`. The data prefer the model with the higher value.
+
+        Raises
+        ------
+        %(shared_null_space)s
+
+        Warns
+        -----
+        %(unconverged)s
+
+        See Also
+        --------
+        pylops_leja.plot.evidence : The evidence against one weight.
+
+        References
+        ----------
+        MacKay (1992), "Bayesian interpolation".
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from pylops_leja import posterior
+        >>> post = posterior(np.eye(2), [2.0, 4.0], noise=1.0, weights=[1.0])
+        >>> round(post.log_evidence().value, 2)
+        -7.53
         """
         atol = arguments.number("atol", atol)
         with self._serving(locals(), Logarithm()) as system:
@@ -202,6 +284,7 @@ class Posterior:
 
     @cached_property
     def Q(self) -> Any:
+        """The posterior precision, as a linear operator."""
         return precision_operator(self, self._model, *self._terms_of_q)
 
     def _evidence_slopes(self, index: int, factors: Floats) -> Floats:

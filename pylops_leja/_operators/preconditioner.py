@@ -1,5 +1,7 @@
 """The M that `precondition` returns, and the plain data that it pickles as."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import asdict, fields
 from typing import Any
@@ -62,6 +64,10 @@ class Preconditioner(Built, DualOperator):
         What was built, such as ``"jacobi+deflation"``. None stands for the identity.
     matvecs : int
         The products with Q that it took.
+
+    See Also
+    --------
+    precondition : The function that makes one.
 
     Examples
     --------

@@ -9,7 +9,23 @@ import numpy as np
 
 
 class NotPositiveDefiniteError(np.linalg.LinAlgError):
-    """The matrix is indefinite, negative definite, or singular to working precision."""
+    """The matrix is indefinite, negative definite, or singular to working precision.
+
+    Check its sign. If it is singular by design, as a graph Laplacian is, pass its `nullspace`.
+
+    See Also
+    --------
+    logabsdet : For a matrix that is not definite.
+
+    Examples
+    --------
+    >>> from pylops_leja import NotPositiveDefiniteError, logdet
+    >>> try:
+    ...     logdet([[1.0, 2.0], [2.0, 1.0]])
+    ... except NotPositiveDefiniteError:
+    ...     print("refused")
+    refused
+    """
 
     __module__ = "pylops_leja"
 
@@ -43,13 +59,41 @@ class OutsideInterval(ValueError):
 
 
 class NotHermitianError(np.linalg.LinAlgError):
-    """The matrix differs from its conjugate transpose by more than rounding."""
+    """The matrix differs from its conjugate transpose by more than rounding.
+
+    See Also
+    --------
+    logabsdet : For a matrix that is not Hermitian.
+
+    Examples
+    --------
+    >>> from pylops_leja import NotHermitianError, logdet
+    >>> try:
+    ...     logdet([[2.0, 1.0], [0.0, 2.0]])
+    ... except NotHermitianError:
+    ...     print("refused")
+    refused
+    """
 
     __module__ = "pylops_leja"
 
 
 class ConvergenceWarning(UserWarning):
-    """The requested accuracy was not reached."""
+    """The requested accuracy was not reached. The message says why, and what to try.
+
+    See Also
+    --------
+    Estimate : Its `converged` is then False, and its larger `error` still holds.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from pylops_leja import ConvergenceWarning, gallery, logdet
+    >>> with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    ...     r = logdet(gallery.poisson((20, 20)).Q, method="leja", atol=1e-3, max_matvecs=50, rng=0)
+    >>> r.converged
+    False
+    """
 
     __module__ = "pylops_leja"
 

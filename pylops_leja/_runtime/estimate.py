@@ -47,6 +47,17 @@ class Estimate:
         ``"mpi"``.
     history : tuple
         ``(matvecs, value, error)`` after each round of work.
+
+    See Also
+    --------
+    pylops_leja.plot.convergence : A picture of its `history`.
+
+    Examples
+    --------
+    >>> from pylops_leja import Estimate
+    >>> r = Estimate(value=1234.5678, error=0.25, method="leja")
+    >>> print(r, float(r))
+    1234.57 ± 0.25 1234.5678
     """
 
     __module__ = "pylops_leja"

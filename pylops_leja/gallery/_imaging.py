@@ -15,6 +15,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.sparse as sp
 
+from .._runtime.docstrings import public
 from ._problem import Problem, grid_shape, sum_of_logs
 
 Shape = int | Sequence[int]
@@ -22,6 +23,7 @@ Shape = int | Sequence[int]
 _EDGES = {"zero": "constant", "reflect": "reflect", "periodic": "wrap"}
 
 
+@public("pylops_leja.gallery")
 def inpainting(
     shape: Shape, seen: float = 0.5, noise: float = 1e-2, smoothness: float = 100.0, *, rng: Any = 0
 ) -> Problem:
@@ -42,6 +44,16 @@ def inpainting(
     -------
     Problem
         An operator that couples only neighbouring pixels.
+
+    See Also
+    --------
+    deblurring, superresolution : Images that are seen through a blur.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.inpainting((20, 30)).Q.dims
+    (20, 30)
     """
     dims = grid_shape(shape)
     n = math.prod(dims)
@@ -49,6 +61,7 @@ def inpainting(
     return Problem(_posterior(pylops.Restriction(n, np.sort(kept)), dims, noise, smoothness))
 
 
+@public("pylops_leja.gallery")
 def deblurring(
     shape: Shape,
     width: float = 2.0,
@@ -75,9 +88,14 @@ def deblurring(
     Problem
         An operator. With ``edges="reflect"`` its exact log-determinant is known.
 
+    See Also
+    --------
+    superresolution : The same blur, subsampled.
+
     Examples
     --------
-    >>> problem = deblurring((40, 50), edges="reflect")
+    >>> from pylops_leja import gallery
+    >>> problem = gallery.deblurring((40, 50), edges="reflect")
     >>> problem.Q.dims, round(problem.logdet)
     ((40, 50), 13475)
     """
@@ -94,6 +112,7 @@ def deblurring(
     return Problem(Q, sum_of_logs((gains / noise) ** 2 + smoothness * slopes))
 
 
+@public("pylops_leja.gallery")
 def superresolution(
     shape: Shape,
     factor: int = 4,
@@ -118,6 +137,16 @@ def superresolution(
     -------
     Problem
         An operator.
+
+    See Also
+    --------
+    deblurring : The same blur, with every pixel seen.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.superresolution((20, 30), factor=2).Q.dims
+    (20, 30)
     """
     dims = grid_shape(shape)
     pixels = np.arange(math.prod(dims)).reshape(dims)
@@ -126,6 +155,7 @@ def superresolution(
     return Problem(_posterior(G, dims, noise, smoothness))
 
 
+@public("pylops_leja.gallery")
 def mri(shape: Shape, noise: float = 1e-3, smoothness: float = 100.0, *, rng: Any = 0) -> Problem:
     """Posterior precision of a complex image of which part of the Fourier transform is seen.
 
@@ -142,6 +172,16 @@ def mri(shape: Shape, noise: float = 1e-3, smoothness: float = 100.0, *, rng: An
     -------
     Problem
         A complex operator.
+
+    See Also
+    --------
+    tomography : An image that is seen through its projections.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.mri((20, 30)).Q.dtype
+    dtype('complex128')
     """
     dims = grid_shape(shape)
     squares = reduce(np.add.outer, [scipy.fft.fftfreq(size) ** 2 for size in dims])
@@ -151,6 +191,7 @@ def mri(shape: Shape, noise: float = 1e-3, smoothness: float = 100.0, *, rng: An
     return Problem(_posterior(sampling @ _Fourier(dims), dims, noise, smoothness))
 
 
+@public("pylops_leja.gallery")
 def tomography(
     shape: Sequence[int], angles: int = 45, noise: float = 0.1, smoothness: float = 100.0
 ) -> Problem:
@@ -169,6 +210,16 @@ def tomography(
     -------
     Problem
         An operator that couples every pixel to those on its beams.
+
+    See Also
+    --------
+    mri : An image that is seen through its Fourier transform.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.tomography((20, 30), angles=10).Q.shape
+    (600, 600)
     """
     dims = grid_shape(shape)
     if len(dims) != 2:

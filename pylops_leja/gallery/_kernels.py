@@ -9,12 +9,14 @@ import pylops
 import scipy.fft
 from scipy.spatial.distance import cdist
 
+from .._runtime.docstrings import public
 from ._problem import Problem, grid_shape
 
 #: Rows of a dense kernel made at a time, so that it needs no second copy of itself.
 _ROWS = 64
 
 
+@public("pylops_leja.gallery")
 def grid_kernel(
     shape: int | Sequence[int], length: float = 0.05, nugget: float = 1e-3, *, kind: str = "matern"
 ) -> Problem:
@@ -35,6 +37,16 @@ def grid_kernel(
     -------
     Problem
         A matrix-free PyLops operator with ``dims=shape``.
+
+    See Also
+    --------
+    scattered_kernel : The same kernels at random points.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.grid_kernel((20, 30)).Q.dims
+    (20, 30)
     """
     dims = grid_shape(shape)
     lags = [np.abs(np.arange(-size, size)) / (length * max(dims)) for size in dims]
@@ -42,6 +54,7 @@ def grid_kernel(
     return Problem(_Toeplitz(dims, scipy.fft.rfftn(_kernel(kind, distances)).real + nugget))
 
 
+@public("pylops_leja.gallery")
 def scattered_kernel(
     n: int, length: float = 0.1, nugget: float = 1e-2, *, kind: str = "matern", rng: Any = 0
 ) -> Problem:
@@ -64,6 +77,16 @@ def scattered_kernel(
     -------
     Problem
         A dense array.
+
+    See Also
+    --------
+    grid_kernel : The same kernels on a grid.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.scattered_kernel(3).Q.diagonal()
+    array([1.01, 1.01, 1.01])
     """
     (n,) = grid_shape(n)
     points = np.random.default_rng(rng).random((n, 2)) / length

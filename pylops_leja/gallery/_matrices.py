@@ -1,5 +1,7 @@
 """Sparse matrices of grids and finite elements, and matrices with a prescribed spectrum."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,9 +14,11 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
+from .._runtime.docstrings import public
 from ._problem import Problem, grid_shape, sum_of_logs
 
 
+@public("pylops_leja.gallery")
 def lattice(shape: int | Sequence[int]) -> sp.csr_array:
     """Adjacency matrix of a rectangular lattice, without wrap-around.
 
@@ -28,10 +32,23 @@ def lattice(shape: int | Sequence[int]) -> sp.csr_array:
     scipy.sparse.csr_array
         One between nearest neighbours, zero elsewhere. In ``d`` dimensions its
         eigenvalues lie inside ``(-2 d, 2 d)``.
+
+    See Also
+    --------
+    gmrf : A precision matrix that is built on it.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.lattice(3).toarray()
+    array([[0., 1., 0.],
+           [1., 0., 1.],
+           [0., 1., 0.]])
     """
     return _stencil_matrix(grid_shape(shape), centre=0.0, neighbour=1.0)
 
 
+@public("pylops_leja.gallery")
 def gmrf(shape: int | Sequence[int], theta: float = -0.22) -> Problem:
     """Precision matrix ``I + theta W`` of a Gaussian Markov random field on a lattice.
 
@@ -48,15 +65,21 @@ def gmrf(shape: int | Sequence[int], theta: float = -0.22) -> Problem:
     Problem
         A sparse matrix with its exact log-determinant.
 
+    See Also
+    --------
+    lattice : The matrix ``W``.
+
     Examples
     --------
-    >>> round(gmrf((100, 100), -0.22).logdet, 2)
+    >>> from pylops_leja import gallery
+    >>> round(gallery.gmrf((100, 100), -0.22).logdet, 2)
     -1309.34
     """
     dims = grid_shape(shape)
     return Problem(_stencil_matrix(dims, 1.0, theta), _stencil_logdet(dims, 1.0, theta))
 
 
+@public("pylops_leja.gallery")
 def poisson(shape: int | Sequence[int], shift: float = 0.0, stencil: bool = False) -> Problem:
     """Finite-difference negative Laplacian with Dirichlet boundaries, plus ``shift * I``.
 
@@ -73,6 +96,17 @@ def poisson(shape: int | Sequence[int], shift: float = 0.0, stencil: bool = Fals
     -------
     Problem
         A sparse matrix or an operator, with its exact log-determinant.
+
+    See Also
+    --------
+    diffusion : With a conductivity that varies.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.poisson(2).Q.toarray()
+    array([[ 2., -1.],
+           [-1.,  2.]])
     """
     dims = grid_shape(shape)
     centre = 2.0 * len(dims) + shift
@@ -80,6 +114,7 @@ def poisson(shape: int | Sequence[int], shift: float = 0.0, stencil: bool = Fals
     return Problem(Q, _stencil_logdet(dims, centre, -1.0))
 
 
+@public("pylops_leja.gallery")
 def diffusion(shape: int | Sequence[int], contrast: float = 1.0, *, rng: Any = 0) -> Problem:
     """Finite-volume diffusion with a random conductivity and Dirichlet boundaries.
 
@@ -97,6 +132,16 @@ def diffusion(shape: int | Sequence[int], contrast: float = 1.0, *, rng: Any = 0
     -------
     Problem
         A sparse matrix. Its log-determinant has no closed form.
+
+    See Also
+    --------
+    poisson : With a constant conductivity.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.diffusion((20, 30), contrast=2.0).Q.shape
+    (600, 600)
     """
     dims = grid_shape(shape)
     logs = scipy.ndimage.gaussian_filter(np.random.default_rng(rng).standard_normal(dims), 2.0)
@@ -115,6 +160,7 @@ def diffusion(shape: int | Sequence[int], contrast: float = 1.0, *, rng: Any = 0
     return Problem(sp.csr_array((data, *_pattern(offsets, present)), shape=(logs.size,) * 2))
 
 
+@public("pylops_leja.gallery")
 def pentadiagonal(n: int, *, rng: Any = None) -> Problem:
     """Random pentadiagonal matrix ``A + A.T + n I`` of Mbingui, Tambue and Karambal (2026).
 
@@ -129,6 +175,21 @@ def pentadiagonal(n: int, *, rng: Any = None) -> Problem:
     -------
     Problem
         A sparse matrix. Its log-determinant has no closed form.
+
+    See Also
+    --------
+    gmrf : Another problem of that paper.
+
+    References
+    ----------
+    Mbingui, Tambue and Karambal (2026), "Novel technique based on Léja Points Approximation for
+    Log-determinant Estimation of Large matrices", arXiv:2603.02207.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.pentadiagonal(100, rng=0).Q.nnz
+    494
     """
     (n,) = grid_shape(n)
     rng = np.random.default_rng(rng)
@@ -143,6 +204,7 @@ def pentadiagonal(n: int, *, rng: Any = None) -> Problem:
     return Problem(sp.csr_array((bands[present], indices, indptr), shape=(n, n)))
 
 
+@public("pylops_leja.gallery")
 def wathen(nx: int, ny: int, *, rng: Any = None) -> Problem:
     """Wathen's (1987) mass matrix of 8-node serendipity elements with random densities.
 
@@ -158,6 +220,20 @@ def wathen(nx: int, ny: int, *, rng: Any = None) -> Problem:
     Problem
         A sparse matrix. Its log-determinant has no closed form. Scaled by its diagonal,
         it has eigenvalues in ``[0.25, 4.5]`` whatever the densities.
+
+    See Also
+    --------
+    diffusion : A stiffness matrix with random coefficients.
+
+    References
+    ----------
+    Wathen (1987), "Realistic eigenvalue bounds for the Galerkin mass matrix".
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> gallery.wathen(2, 3, rng=0).Q.shape
+    (29, 29)
     """
     nx, ny = grid_shape((nx, ny))
     n = 3 * nx * ny + 2 * nx + 2 * ny + 1
@@ -180,6 +256,7 @@ def wathen(nx: int, ny: int, *, rng: Any = None) -> Problem:
     return Problem(sp.csr_array((entries, (rows, columns)), shape=(n, n)))
 
 
+@public("pylops_leja.gallery")
 def spectrum(
     eigs: ArrayLike, *, dtype: DTypeLike = np.float64, matrix_free: bool = False, rng: Any = None
 ) -> Problem:
@@ -202,6 +279,16 @@ def spectrum(
     Problem
         The matrix, and the sum of the logarithms of `eigs`. Rounding the matrix to `dtype`
         moves each eigenvalue by about the machine epsilon times the largest.
+
+    See Also
+    --------
+    gmrf, poisson : Sparse matrices whose log-determinant is known.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> round(gallery.spectrum([1.0, 2.0, 5.0], rng=0).logdet, 4)
+    2.3026
     """
     values = np.asarray(eigs)
     kind = np.dtype(dtype)

@@ -18,6 +18,17 @@ class Problem:
     logdet : float or None
         The exact ``log det Q``. None where there is no closed form, and where the
         parameters make `Q` not positive definite.
+
+    See Also
+    --------
+    gmrf, poisson, spectrum : Problems whose `logdet` is known.
+
+    Examples
+    --------
+    >>> from pylops_leja import gallery
+    >>> problem = gallery.poisson(9)
+    >>> problem.Q.shape, round(problem.logdet, 4)
+    ((9, 9), 2.3026)
     """
 
     Q: Any

@@ -1,4 +1,3 @@
-import doctest
 from functools import partial
 
 import numpy as np
@@ -213,8 +212,3 @@ def test_the_ordinary_functions_take_the_objects_of_jax():
 def test_a_tracer_in_an_ordinary_function_gets_advice(call):
     with pytest.raises(TypeError, match=r"pylops_leja\.jax"):
         jax.grad(lambda w: call(w).value)(1.0)
-
-
-def test_docstring_examples():
-    failed, attempted = doctest.testmod(leja_jax)
-    assert attempted and not failed

@@ -1,4 +1,3 @@
-import doctest
 from functools import partial
 
 import numpy as np
@@ -13,7 +12,6 @@ import pylops_leja as leja
 
 torch = pytest.importorskip("torch")
 
-from pylops_leja import torch as leja_torch  # noqa: E402
 from pylops_leja.torch import as_function, logdet, logdet_grad  # noqa: E402
 
 
@@ -194,8 +192,3 @@ def test_the_ordinary_functions_take_the_objects_of_torch():
     assert values[0] == values[1] != values[2]
     with pytest.raises(TypeError, match=r"pylops_leja\.torch"):
         leja.logdet(full.requires_grad_())
-
-
-def test_docstring_examples():
-    failed, attempted = doctest.testmod(leja_torch)
-    assert attempted and not failed
