@@ -5,6 +5,7 @@ import inspect
 from docutils import nodes
 from numpydoc.xref import DEFAULT_LINKS
 from sphinx import addnodes
+from sphinx.ext.autodoc.mock import mock, undecorate
 from sphinx.util.inspect import stringify_signature
 
 import pylops_leja
@@ -28,6 +29,12 @@ numpydoc_xref_ignore = "all"
 # Only our own types are linked: the manuals of Python and NumPy would need a network.
 numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS}
 numpydoc_xref_aliases |= {name: f"pylops_leja.{name}" for name in pylops_leja.__all__}
+
+# Sphinx looks through one mocked decorator, and would leave out this function, which has two.
+with mock(autodoc_mock_imports):
+    from pylops_leja import torch
+
+    torch.logdet_grad = undecorate(torch.logdet_grad)
 
 html_theme = "furo"
 html_title = "pylops-leja"
