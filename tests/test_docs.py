@@ -82,10 +82,17 @@ def test_a_snippet_runs_alone_and_prints_what_is_shown(code, shown, capsys, monk
     assert shown is None or same_output(shown, printed), f"shown:\n{shown}\nprinted:\n{printed}"
 
 
+def anchors(text):
+    headings = re.findall(r"^#+ (.*)", text, re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", PAGES[page]):
-        assert (page.parent / target).exists(), target
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(PAGES[target]), f"{path}#{anchor}"
 
 
 def test_the_table_of_keywords_follows_the_signatures():
