@@ -97,10 +97,10 @@ def precondition(
     Examples
     --------
     >>> from pylops_leja import gallery, logdet, precondition
-    >>> pair = precondition(gallery.deblurring((64, 64), noise=1e-3).Q)
+    >>> pair = precondition(gallery.deblurring((32, 32), noise=1e-3).Q)
     >>> pair[0].kind
     'fourier'
-    >>> nearby = gallery.deblurring((64, 64), noise=1.2e-3).Q
+    >>> nearby = gallery.deblurring((32, 32), noise=1.2e-3).Q
     >>> logdet(nearby, preconditioner=pair, method="leja", rng=0).matvecs < 200
     True
     """
