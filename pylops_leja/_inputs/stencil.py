@@ -67,7 +67,7 @@ class Stencil(NamedTuple):
         """Add offsets that were seen between points of the grid."""
         steps = np.vstack([steps, -steps])
         centred = self._centred(steps)
-        offsets = np.unique(np.vstack([self.offsets, centred]), axis=0)
+        offsets = _distinct_rows(np.vstack([self.offsets, centred]))
         return Stencil(self.shape, offsets, self.wraps | (centred != steps).any(axis=0))
 
     def with_column(self, column: int, rows: np.ndarray) -> "Stencil":
@@ -144,7 +144,7 @@ class Stencil(NamedTuple):
     def _differences(self) -> np.ndarray:
         """Return the steps between two columns of one row, also across an edge that wraps."""
         shape = np.array(self.shape)
-        steps = np.unique((self.offsets[:, None] - self.offsets).reshape(-1, len(shape)), axis=0)
+        steps = _distinct_rows((self.offsets[:, None] - self.offsets).reshape(-1, len(shape)))
         turns = itertools.product(*[(0, -1, 1) if wraps else (0,) for wraps in self.wraps])
         steps = np.vstack([steps + shape * turn for turn in turns])
         steps = steps[steps.any(axis=1) & (np.abs(steps) < shape).all(axis=1)]
@@ -248,3 +248,11 @@ class Compression:
         matrix = sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(n, n))
         matrix.sort_indices()
         return matrix
+
+
+def _distinct_rows(table: np.ndarray) -> np.ndarray:
+    """Return them in lexical order. Along an axis, `np.unique` can turn Ctrl-C into a TypeError."""
+    table = table[np.lexsort(table.T[::-1])]
+    is_new = np.ones(len(table), bool)
+    is_new[1:] = (table[1:] != table[:-1]).any(axis=1)
+    return table[is_new]

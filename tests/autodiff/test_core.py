@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import mpmath
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -193,7 +194,10 @@ def test_a_small_dense_matrix_is_exact():
     problem = Weighted(Q, np.eye(40), np.ones(40), (40,))
     gradient = problem.estimate(atol=1e-6, rng=0)[1]
     assert gradient.method == "cholesky" and gradient.error.max() < 1e-10
-    assert entries_hold(gradient, problem.truth, share=1.0)
+    # The bars are below the rounding of NumPy's own inverse.
+    with mpmath.workdps(30):
+        inverse = mpmath.matrix(problem.Q) ** -1
+    assert entries_hold(gradient, np.array([inverse[i, i] for i in range(40)], float), share=1.0)
 
 
 def test_importing_the_package_imports_neither_library():

@@ -127,8 +127,9 @@ def test_the_errors_of_a_solver(method, relative, interval, tol, most):
     assert np.linalg.norm(error) <= lengths[0] < np.inf
     bounds = solver.entry_errors(lengths).at(1 / x)
     assert (error <= bounds).all()
-    # A relative error of 1 leaves the true entries unbounded. Only a degree cut short has one.
-    unbounded = most < 10_000 and solver.entry_errors(lengths).relative >= 1
+    # A relative error of 1 leaves the true entries unbounded. A solver that aims at the entries has
+    # one only if its degree is cut short.
+    unbounded = (most < 10_000 or not relative) and solver.entry_errors(lengths).relative >= 1
     assert np.isfinite(bounds).all() != unbounded
 
 
