@@ -111,7 +111,7 @@ def test_every_error_is_public_or_has_a_documented_base():
     assert all(base in documented for base in bases)
     # These steer the work, and are caught within the package.
     signals = {"NoRoute", "OutOfBudget", "SpectrumOutsideInterval"}
-    signals |= {"_NeedsRealForm", "_NotWorthwhile", "_Overtaken", "_SlightlyRough"}
+    signals |= {"_NeedsRealForm", "_NotWorthwhile", "_Overtaken", "_SlightlyRough", "_TooFaint"}
     definition = re.compile(r"^class (\w+)\((?:[\w.]+\.)?(\w*(?:Error|Exception|Warning))\)", re.M)
     for path in Path(pylops_leja.__file__).parent.rglob("*.py"):
         for error, base in definition.findall(path.read_text(encoding="utf-8")):

@@ -152,6 +152,23 @@ def test_the_evidence_of_an_unfinished_fit_is_still_true(budget):
     assert holds(post.log_evidence(), truth)
 
 
+def test_data_without_noise_end_the_search_with_a_usable_posterior():
+    dims = (20, 20)
+    taps = np.exp(-(np.arange(-4, 5) ** 2) / 4)
+    G = pylops.signalprocessing.Convolve2D(dims, np.outer(taps, taps), offset=(4, 4))
+    G = pylops.Restriction(400, np.arange(380)) @ G
+    y = G @ np.kron(np.random.default_rng(0).random((4, 4)), np.ones((5, 5))).ravel()
+    R = pylops.Gradient(dims, kind="forward")
+    G = pylops.VStack([G, G])  # Data that repeat exactly leave no room for any noise.
+    post = warned("search was given up", G, np.tile(y, 2), [R])
+    assert 1e-3 <= post.noise / np.sqrt(np.mean(y**2)) < 1e-2
+    A, D = G.todense(), R.todense()
+    covariance = np.linalg.inv(A.T @ A / post.noise**2 + post.weights[0] * D.T @ D)
+    mean = covariance @ A.T @ np.tile(y, 2) / post.noise**2
+    assert np.abs(post.mean.ravel() - mean).max() < 0.01 * np.sqrt(covariance.diagonal().min())
+    np.testing.assert_allclose(post.variance().value.ravel(), covariance.diagonal(), rtol=1e-6)
+
+
 def test_eigenvalues_that_products_cannot_tell_from_zero_are_not_called_null():
     R = pylops.SecondDerivative(N, dtype="float32")
     post = posterior(G, Y, [R], assemble=False)

@@ -73,8 +73,19 @@ _ROUGH_MEAN = 0.05
 #: For the mean, whose steps take one call each, so many times as many calls count as cheap.
 _LONGER_FOR_MEAN = 2
 
-#: Nothing; the budget or the steps; the range of λ; the rounding in the mean.
-Limit = Literal["", "budget", "range", "rounding"]
+#: Noise is faint if its variance is below this share of the data's. Data that have none lead the
+#: search on toward zero, through solves that grow ever longer.
+_FAINT = 1e-6
+#: So by default the solves among faint levels may take as many steps as all before them have, and
+#: so many more.
+_FAINT_STEPS = 200
+
+#: Nothing; the budget or the steps; the range of λ; the rounding in the mean; `_FAINT_STEPS`.
+Limit = Literal["", "budget", "range", "rounding", "faint"]
+
+
+class _TooFaint(Exception):
+    """The noise is faint and still falls, where the steps for that or the range of λ end."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +150,8 @@ class Search:
         self._free = np.isnan(self._point)
         self.solves = Solves(model, 1 + probes + len(choice.weights), M)
         self._cheap_calls = math.inf if model.is_explicit or model.is_small else _CHEAP_CALLS
+        #: The last point whose noise was not faint, and the solves' step at which to go back.
+        self._retreat: tuple[Floats, float] = self._point.copy(), math.inf
 
     @property
     def _variance(self) -> float:
@@ -171,7 +184,13 @@ class Search:
         try:
             if self._free.any():
                 self._guess()
-                limit, deviations[self._free], trends[self._free] = self._maximise()
+                try:
+                    limit, deviations[self._free], trends[self._free] = self._maximise()
+                except _TooFaint:
+                    limit = "faint"
+                    self._point = self._retreat[0]
+                    # The basis and the inverse for a far smaller λ would be mostly rounding.
+                    self.solves = Solves(self._model, 1)
             self._polish(tol)
         except OutOfBudget:
             limit = "budget"
@@ -263,6 +282,7 @@ class Search:
         last_move = np.zeros(len(self._point) - 1)
         for _ in range(_MOST_STEPS):
             local, deviations, _ = self._local(score, _SHARE_OF_SLOPE)
+            self._keep_retreat()
             step = np.zeros(len(self._point))
             step[self._free] = local.step(radius)
             wanted_gain = local.gain(step[self._free])
@@ -280,11 +300,24 @@ class Search:
             self._point = self._point + step
             last_gain = gain
             last_move = move
+        if has_settled and wanted_gain > _SETTLED and math.isfinite(self._retreat[1]):
+            raise _TooFaint
         ahead = local.step(_LONGEST_STEP)
         trends = np.sign(ahead) * (np.abs(ahead) > _OUTWARD)
         if has_settled and wanted_gain <= _SETTLED:
             return "", deviations, trends
         return "range" if has_settled else "budget", np.full(len(trends), math.inf), trends
+
+    def _keep_retreat(self) -> None:
+        """Note where to go back to, and when, should the noise fall on without end."""
+        if not self._free[0] or self._model.options.request.max_matvecs is not None:
+            return
+        point, last_step = self._retreat
+        if self._variance >= _FAINT:
+            self._retreat = self._point.copy(), math.inf
+        elif math.isinf(last_step):
+            point = self._point.copy() if np.isnan(point).any() else point
+            self._retreat = point, 2 * self.solves.steps + _FAINT_STEPS
 
     def _leave_plateau(self, score: Score) -> None:
         """Raise every λ while the prior explains most of the data, and the noise is not fixed.
@@ -310,6 +343,8 @@ class Search:
         model = self._model
         lambdas = self._lambdas
         while True:
+            if self.solves.steps > self._retreat[1]:
+                raise _TooFaint
             self.solves.precondition(lambdas)
             statistics = score.at(lambdas)
             if self._free.all():

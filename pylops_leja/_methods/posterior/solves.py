@@ -69,6 +69,7 @@ class Solves:
         self._progress = [_Progress(0.0, False) for _ in range(columns)]
         #: The estimated rᵀ H⁻¹ r of each column, before the last step.
         self.errors = np.full(columns, math.inf)
+        self.steps = 0
 
     def solve(self, lambdas: Floats, data: Block, back: Block, loads: Block) -> Solutions:
         """Return the best solutions that the basis holds, for no call. `back` is Aᵀ `data`."""
@@ -100,6 +101,7 @@ class Solves:
             return False
         self._model.budget.require(len(served))
         self._model.budget.add(len(served))
+        self.steps += 1
         directions = directions[:, served] / layout.lengths(directions[:, served])
         first = self._subspace.grow(lambdas, directions, solutions.coefficients)
         # The new vectors are orthonormal, so the residual's part in each is what it gains. Its part

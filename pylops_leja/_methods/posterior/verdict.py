@@ -39,6 +39,12 @@ def flaws(fitted: Fitted, calls: int) -> list[str]:
             f"the fit and its mean are not done after {calls:,} products. Raise max_matvecs, or "
             "pass noise= and weights="
         ]
+    if fitted.limit == "faint":
+        return [
+            "the evidence keeps rising toward zero noise, so the search was given up. The result "
+            f"assumes noise={fitted.noise:.2g}. Pass a level of your own as noise=, or a large "
+            "max_matvecs to search on"
+        ]
     if fitted.limit == "range":
         return [
             "the evidence keeps rising where the prior is lost in the rounding of Gᴴ G, or that in "
