@@ -58,6 +58,13 @@ def _wathen() -> Problem:
     return Q, np.linalg.eigvalsh(Q.toarray())
 
 
+def _diffusion(extra: Any = None) -> Problem:
+    """Return a diagonally dominant matrix with an uneven diagonal, and any block beside it."""
+    Q = gallery.diffusion((30, 32), contrast=2).Q + 0.1 * sp.eye_array(960)
+    Q = sp.csr_array(Q if extra is None else sp.block_diag([Q, sp.csr_array(extra)]))
+    return Q, np.linalg.eigvalsh(Q.toarray())
+
+
 def _rotated(eigs: np.ndarray, dtype: type = float) -> Problem:
     """Return a dense matrix with these eigenvalues, which may be zero or negative."""
     shift = 1 - eigs.min()
@@ -93,6 +100,9 @@ def _trial(build: Callable[[], Problem], name: str, hidden: bool, **options: Any
 
 
 _DEFINITE, _SINGULAR = partial(_grid, 0.2), partial(_grid, 0.0)
+#: Two rows with the least and the largest diagonal entries, each of which holds much of tr Q⁻¹.
+_LIGHT_ROWS = 1e-2 * np.array([[1, -0.9], [-0.9, 1]])
+_HEAVY_PAIR = 1e3 * np.array([[1, 1 - 1e-5], [1 - 1e-5, 1]])
 _FIXED, _FEW = {"n_probes": 8, "degree": 20}, {"n_probes": 3}
 _CASES: dict[str, tuple[Callable[[], Problem], str, dict[str, Any]]] = {
     **{f"grid, {name}": (_DEFINITE, name, {"rtol": 2e-2}) for name in ("inv", "invsqrt", "ripple")},
@@ -106,6 +116,10 @@ _CASES: dict[str, tuple[Callable[[], Problem], str, dict[str, Any]]] = {
     "network, cube": (_network, "cube", {"atol": 200}),
     "network, modulus": (_network, "modulus", {"rtol": 0.2}),
     "Wathen, inv": (_wathen, "inv", {"rtol": 3e-2}),
+    "diffusion, inv": (_diffusion, "inv", {"rtol": 1e-2}),
+    "diffusion, inv, loose": (_diffusion, "inv", {"rtol": 0.2}),
+    "light rows, inv": (partial(_diffusion, _LIGHT_ROWS), "inv", {"rtol": 5e-2}),
+    "heavy pair, inv": (partial(_diffusion, _HEAVY_PAIR), "inv", {"rtol": 5e-2}),
     "rank 5, entropy": (partial(_density, 5), "entropy", {}),
     "rank 100, entropy": (partial(_density, 100, complex), "entropy", {"rtol": 5e-2}),
     "rank 20, sqrt": (partial(_density, 20), "sqrt", {"rtol": 5e-2}),
@@ -125,6 +139,7 @@ _CASES: dict[str, tuple[Callable[[], Problem], str, dict[str, Any]]] = {
         f"{budget} products, {name}": (build, name, {"rtol": rtol, "max_matvecs": budget})
         for build, name, rtol, budget in [
             (_DEFINITE, "invsqrt", 3e-3, 100),
+            (_diffusion, "inv", 3e-3, 300),
             (_SINGULAR, "sqrt", 1e-3, 40),
             (_SINGULAR, "heat", 3e-2, 150),
             (_network, "exp", 3e-2, 150),

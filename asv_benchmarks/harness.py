@@ -10,6 +10,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -83,10 +84,18 @@ def text(cell: object) -> str:
 
 @dataclass(frozen=True)
 class Timing:
-    """The median wall time of some calls, and what each returned."""
+    """The wall times of some calls, and what each returned."""
 
-    seconds: float
+    times: Sequence[float]
     results: Sequence[Any]
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.times)
+
+    @property
+    def slowest(self) -> float:
+        return max(self.times)
 
     def median(self, field: str) -> Any:
         """Return the median of one field of the results."""
@@ -126,7 +135,22 @@ def timed(call: Callable[[int], Any], repeats: int = 5, once_above: float = math
         seconds.append(time.perf_counter() - start)
         if seconds[0] > once_above:
             break
-    return Timing(statistics.median(seconds), results)
+    return Timing(seconds, results)
+
+
+def in_turns(calls: Sequence[Callable[[int], Any]], repeats: int) -> list[Timing]:
+    """Time several calls for each seed in turn, so that a change in load meets them alike."""
+    runs = [
+        [timed(partial(_with_seed, call, seed), 1) for call in calls] for seed in range(repeats)
+    ]
+    return [
+        Timing([run.seconds for run in own], [run.results[0] for run in own])
+        for own in zip(*runs, strict=True)
+    ]
+
+
+def _with_seed(call: Callable[[int], Any], seed: int, _: int) -> Any:
+    return call(seed)
 
 
 def cached(label: str, Q: Any, compute: Callable[[], Any]) -> Any:

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pylops
 import scipy.sparse as sp
+from scipy.sparse.csgraph import laplacian
+from scipy.spatial import Delaunay
 
 from pylops_leja import gallery
 
@@ -52,6 +54,28 @@ def smoothing_prior(side: int, shift: float = 0.05) -> tuple[Any, float]:
     line = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
     truth = np.log(np.add.outer(line, line) + shift).sum()
     return D.H @ D + shift * pylops.Identity((side, side)), float(truth)
+
+
+def _varying_prior(side: int) -> Any:
+    D = pylops.Gradient((side, side), kind="forward")
+    weights = np.exp(np.random.default_rng(0).standard_normal(D.dimsd) / 2)
+    return D.H @ pylops.Diagonal(weights) @ D + 0.05 * pylops.Identity((side, side))
+
+
+#: Each maps the side of a square to an operator whose calls are cheap.
+STENCILS: dict[str, Any] = {
+    "constant": lambda side: smoothing_prior(side)[0],
+    "varying": _varying_prior,
+    "a wrapped matrix": lambda side: Counted(gallery.poisson((side, side), 0.01).Q, (side, side)),
+}
+
+
+def scattered_mesh(n: int) -> sp.csr_array:
+    """Return the graph Laplacian of a triangulation of random points, plus 0.01 I."""
+    triangles = Delaunay(np.random.default_rng(0).random((n, 2))).simplices
+    ends = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    edges = sp.coo_array((np.ones(triangles.size), ends), shape=(n, n))
+    return sp.csr_array(laplacian(edges + edges.T) + 0.01 * sp.eye_array(n))
 
 
 def lattice_logdet(side: int, t: float) -> float:

@@ -4,11 +4,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pylops
 
 import pylops_leja
 from pylops_leja import gallery
 
-from .models import INVERSE_PROBLEMS, Counted
+from .models import INVERSE_PROBLEMS, Counted, CountedMap
 
 GRID = (64, 64)
 SHARED: dict[str, Any] = {"rng": 0, "workers": 1}
@@ -70,5 +71,32 @@ class Posterior:
     def track_calls(self, task: str) -> int:
         self.run()
         return sum(member.calls for member in self.members)
+
+    track_calls.unit = "calls"
+
+
+class Fit:
+    """`posterior` on a blurred image, and its variances, both from products."""
+
+    params = ("fit", "variances")
+    param_names = ("task",)
+
+    def setup(self, task: str) -> None:
+        taps = np.exp(-(np.arange(-4, 5) ** 2) / 4)
+        blur = pylops.signalprocessing.Convolve2D(GRID, np.outer(taps, taps), offset=(4, 4))
+        rng = np.random.default_rng(0)
+        y = blur @ np.kron(rng.random((8, 8)), np.ones((8, 8))) + 0.1 * rng.standard_normal(GRID)
+        self.G = CountedMap(blur)
+        priors = [pylops.Gradient(GRID, kind="forward")]
+        fit = partial(pylops_leja.posterior, self.G, y, priors, assemble=False, **SHARED)
+        self.run = fit if task == "fit" else fit().variance
+
+    def time_task(self, task: str) -> None:
+        self.run()
+
+    def track_calls(self, task: str) -> float:
+        before = self.G.calls
+        self.run()
+        return self.G.calls - before
 
     track_calls.unit = "calls"

@@ -29,7 +29,6 @@ from . import (
 
 JOBS = {
     "likelihood": exact.likelihood,
-    "largest": exact.largest,
     "imate": stochastic.against_imate,
     "routes": exact.routes,
     "dense": exact.dense,
@@ -40,6 +39,7 @@ JOBS = {
     "tomography": inverse.tomography,
     "growth": inverse.growth,
     "stencil": inverse.stencil,
+    "cheap": inverse.cheap_operators,
     "posterior": inverse.posterior,
     "variances": variances.on_operators,
     "mesh": variances.on_a_mesh,

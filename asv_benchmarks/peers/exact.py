@@ -11,16 +11,21 @@ from typing import Any
 
 import scipy.linalg
 import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
 from pylops_leja import gallery
 
 from .. import problems
-from ..harness import Timing, note, row, table, text, timed
+from ..harness import THREADS, Timing, in_turns, note, row, table, text, timed
 from ..references import Result, cholmod_logdet, tune_imate
-from .ours import SLOW, logdet_call, time_logdet
+from .ours import SLOW, logdet_call
 
 #: A factorisation is stopped after this many seconds, or the interpolation's time if longer.
 LIMIT = 1.0
+#: A matrix with fewer entries is factorised in this process, in turns with the other routes.
+_SMALL = 800_000
+#: The grids of diffusion in three dimensions. CHOLMOD tries its OpenMP threads only on the first.
+_SOLIDS = ((64, 70, 76), (78, 82, 88), (100, 100, 100))
 
 
 def _cholmod(Q: Any, openmp: bool) -> Callable[[int], Result]:
@@ -34,36 +39,34 @@ def _cholmod(Q: Any, openmp: bool) -> Callable[[int], Result]:
 
 
 def likelihood(quick: bool) -> None:
-    """Time the default at atol = 1 beside CHOLMOD, with the faster of its two thread settings."""
+    """Run each side at atol = 1 in a process of its own, whose peak of memory is then its own."""
     table(
-        "At atol = 1, beside CHOLMOD",
-        *("problem", "CHOLMOD (s)", "ours (s)", "route", "products", "held", "speed-up"),
+        "Diffusion at atol = 1, beside CHOLMOD",
+        *("grid", "CHOLMOD (s)", "peak (GB)", "ours (s)", "peak (GB)", "products", "held"),
+        "speed-up",
     )
-    for name in ("diffusion3d", "diffusion2d"):
-        case = problems.GENERATED[name](quick)
-        peer = min(timed(_cholmod(case.Q, x), 3, once_above=SLOW).seconds for x in (False, True))
-        ours = timed(logdet_call(case.Q, atol=1), 3)
+    for shape in [(18, 20, 22)] if quick else _SOLIDS:
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            peer, peer_peak = pool.apply(_alone, (shape, False))
+            ours, our_peak = pool.apply(_alone, (shape, True))
         row(
-            *(case.name, peer, ours.seconds, ours.results[0].method, ours.median("matvecs")),
-            *(ours.check(case.truth, 1e-9), peer / ours.seconds),
+            *(" × ".join(map(str, shape)), peer.seconds, peer_peak, ours.seconds, our_peak),
+            *(ours.median("matvecs"), ours.check(peer.results[0].value, 1e-9)),
+            peer.seconds / ours.seconds,
         )
 
 
-def _alone(side: int, ours: bool) -> tuple[float, float, float, float]:
-    Q = gallery.diffusion((side,) * 3).Q
-    runs = timed(logdet_call(Q, atol=1) if ours else _cholmod(Q, False), repeats=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return runs.seconds, peak, runs.results[0].value, runs.results[0].error
-
-
-def largest(quick: bool) -> None:
-    """Run each side once in a process of its own, whose peak of memory is then its own."""
-    side = 25 if quick else 100
-    table(f"Diffusion {side}³ at atol = 1", "method", "time (s)", "peak (GB)", "log det", "bar")
-    for name, ours in (("CHOLMOD", False), ("ours", True)):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            seconds, peak, value, error = pool.apply(_alone, (side, ours))
-        row(name, seconds, peak, f"{value:.2f}", error if ours else "")
+def _alone(shape: tuple[int, ...], ours: bool) -> tuple[Timing, float]:
+    """Return the time of three seeds, or of CHOLMOD with the faster of its thread settings."""
+    Q = gallery.diffusion(shape).Q
+    with threadpool_limits(THREADS):
+        if ours:
+            runs = timed(logdet_call(Q, atol=1), 3)
+        else:
+            settings = (False, True) if shape == _SOLIDS[0] else (False,)
+            timings = [timed(_cholmod(Q, openmp), 1) for openmp in settings]
+            runs = min(timings, key=lambda timing: timing.seconds)
+    return runs, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
 def dense(quick: bool) -> None:
@@ -95,29 +98,30 @@ def routes(quick: bool) -> None:
     table(
         'What "auto" takes',
         *("problem", "atol", "leja (s)", "cholesky (s)", "CHOLMOD (s)", "auto (s)", "auto took"),
-        *("held", "auto / better route", "within 1.5 times or 0.05 s"),
+        *("held", "auto / better route", "within 1.5 times or 0.02 s"),
     )
     # Load the compiled code once here, so that no child spends its time limit on that.
     logdet_call(problems.wathen(60).Q, "cholesky")(0)
     for case in chain(problems.generated(quick), problems.large_real(quick)):
         bar = tune_imate(case.Q, case.truth).half_width
-        interpolated = {x: time_logdet(case, method="leja", atol=x) for x in (bar, bar / 10)}
-        # Timed before the forks below, after which every first write to a page costs a fault.
-        chosen = {x: time_logdet(case, atol=x) for x in interpolated}
-        limit = max(LIMIT, interpolated[bar / 10].seconds)
-        cholesky = _timed_within(limit, logdet_call(case.Q, "cholesky"))
+        is_small = case.Q.nnz < _SMALL
+        methods = ("auto", "leja", "cholesky") if is_small else ("auto", "leja")
+        # These are timed before the forks below, after which each first write to a page is slow.
+        timings = {}
+        for atol in bar, bar / 10:
+            calls = [logdet_call(case.Q, method, atol=atol) for method in methods]
+            timings[atol] = in_turns(calls, 5 if is_small else 3)
+        limit = max(LIMIT, timings[bar / 10][1].seconds)
+        apart = None if is_small else _timed_within(limit, logdet_call(case.Q, "cholesky"))
         cholmod = _timed_within(limit, _cholmod(case.Q, False))
-        for atol, leja in interpolated.items():
+        for atol, (auto, leja, *exact) in timings.items():
+            cholesky = exact[0] if exact else apart
             better = min(leja.seconds, cholesky.seconds if cholesky else math.inf)
-            auto = chosen[atol]
+            cells = [_cell(runs, case.truth, limit) for runs in (leja, cholesky, cholmod)]
             row(
-                *(
-                    case.name,
-                    atol,
-                    *(_cell(x, case.truth, limit) for x in (leja, cholesky, cholmod)),
-                ),
+                *(case.name, atol, *cells),
                 *(auto.seconds, auto.results[0].method, auto.check(case.truth, 1e-9)),
-                *(auto.seconds / better, auto.seconds <= max(1.5 * better, better + 0.05)),
+                *(auto.seconds / better, auto.seconds <= max(1.5 * better, better + 0.02)),
             )
     note("A factorisation marked > was stopped at that time, or would not fit.")
 

@@ -15,8 +15,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 import pylops_leja
 from pylops_leja.gallery._imaging import parallel_beams
 
-from ..benchmarks.models import INVERSE_PROBLEMS, Counted, CountedMap, smoothing_prior
-from ..harness import THREADS, row, table, timed
+from ..benchmarks.models import INVERSE_PROBLEMS, STENCILS, Counted, CountedMap, smoothing_prior
+from ..harness import THREADS, in_turns, row, table, timed
 from .ours import logdet_call
 
 #: The peer in data space solves for so many beams together, which fills the cache.
@@ -134,6 +134,26 @@ def stencil(quick: bool) -> None:
     ):
         runs = timed(logdet_call(given, atol=10, **options), once_above=4)
         row(name, runs.seconds, runs.median("matvecs"), runs.check(truth))
+
+
+def cheap_operators(quick: bool) -> None:
+    """Time the default on stencils from products alone, beside no preconditioner at all."""
+    side = 60 if quick else 200
+    table(
+        f"Stencils on {side}², with assemble=False",
+        *("coefficients", "atol", "none (s)", "calls", "auto (s)", "calls", "auto took", "ratio"),
+    )
+    for name, build in STENCILS.items():
+        Q = build(side)
+        for atol in side * np.array([0.1, 0.02]):
+            options = {"atol": atol, "assemble": False}
+            calls = [logdet_call(Q, preconditioner=x, **options) for x in (None, "auto")]
+            plain, auto = in_turns(calls, 3)
+            row(
+                *(name, atol, plain.seconds, plain.median("matvecs")),
+                *(auto.seconds, auto.median("matvecs"), auto.results[0].preconditioner),
+                auto.seconds / plain.seconds,
+            )
 
 
 def posterior(quick: bool) -> None:

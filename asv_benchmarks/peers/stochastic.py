@@ -5,12 +5,14 @@ from itertools import chain
 from pathlib import Path
 
 from .. import problems
-from ..harness import CACHE, note, row, table, timed
+from ..harness import CACHE, in_turns, note, row, table, timed
 from ..references import IMATE_MAX_DEGREE, imate_logdet, tune_imate
-from .ours import SLOW, time_logdet
+from .ours import logdet_call, time_logdet
 from .plot import Race, plot_races
 
 PLOT = Path(__file__).parents[2] / "docs" / "error-against-time.png"
+#: Where imate takes less than so many times our time, both are timed again in turns.
+_CLOSE = 15
 
 
 def against_imate(quick: bool) -> None:
@@ -18,19 +20,23 @@ def against_imate(quick: bool) -> None:
     table(
         "At imate's accuracy",
         *("problem", "rows", "imate degree", "atol", "imate (s)", "imate held", "ours (s)"),
-        *("route", "products", "held", "speed-up"),
+        *("route", "products", "held", "speed-up", "slowest seed / median"),
     )
     races = []
     for case in chain(problems.generated(quick), problems.large_real(quick)):
         tuning = tune_imate(case.Q, case.truth)
-        peer = timed(partial(imate_logdet, case.Q, tuning.degree), 3, once_above=SLOW)
+        theirs = partial(imate_logdet, case.Q, tuning.degree)
         atol = tuning.half_width
+        peer = timed(theirs, 1)
         ours = time_logdet(case, atol=atol)
+        if peer.seconds < _CLOSE * ours.seconds:
+            peer, ours = in_turns([theirs, logdet_call(case.Q, atol=atol)], 7)
         row(
             *(case.name, case.Q.shape[0], f"{tuning.degree}{'' if tuning.unbiased else '+'}"),
             *(atol, peer.seconds, peer.check(case.truth), ours.seconds, ours.results[0].method),
             *(ours.median("matvecs"), ours.check(case.truth, 1e-9)),
             peer.seconds / ours.seconds,
+            ours.slowest / ours.seconds,
         )
         plotted = len(races) < len(problems.GENERATED)
         # The figure shows how interpolation converges, which the exact route would not.
