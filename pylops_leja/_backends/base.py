@@ -37,8 +37,15 @@ class Backend:
     summary: RowSummary | None = None
     #: Whether that matrix stands for an operator that the user gave.
     from_operator = False
+    #: An interval that holds the spectrum, as a similar matrix shows.
+    similar_discs = Interval(-np.inf, np.inf)
+    #: Only for a matrix: the diagonal of a W ≤ I. Its probes are then W z, and give tr W f(Q) W.
+    probe_weights: Block | None = None
     #: Returns Q as c Gᴴ G + P or None, where Q is an operator that may have that form.
     normal_form: Callable[[], Any] | None = None
+    #: The coefficients of an operator that was seen to be a stencil. Its calls take about the
+    #: modelled time, where those of any other operator may take far longer.
+    stencil: Literal["constant", "varying"] | None = None
     #: The grid on which the unknowns lie, if it is known.
     dims: tuple[int, ...] = ()
     #: A sparse matrix whose pattern tells which unknowns are neighbours, if one is known.
@@ -80,6 +87,9 @@ class Backend:
         """The modelled time of a call of an unknown operator on these rows."""
         return costs.OPERATOR_CALL + costs.OPERATOR_ROW * self.n
 
+    def look_for_stencil(self) -> None:
+        """Set `stencil`, by one product at most."""
+
     def _take_after(self, source: "Backend") -> None:
         """Take the grid, the errors and the form of blocks from the backend that this one runs."""
         self.name = source.name
@@ -91,6 +101,7 @@ class Backend:
         self.graph = source.graph
         self.noise = source.noise
         self.inexact = source.inexact
+        self.stencil = source.stencil and "varying"
 
     @property
     def width(self) -> int:
@@ -113,8 +124,9 @@ class Backend:
         """An interval that certainly holds the spectrum."""
         if self.summary is None:
             return Interval(-np.inf, np.inf)
-        slack = ROUNDINGS * EPS * max(abs(self.summary.low), abs(self.summary.high))
-        return Interval(self.summary.low - slack, self.summary.high + slack)
+        low, high = self.similar_discs.intersection(Interval(self.summary.low, self.summary.high))
+        slack = ROUNDINGS * EPS * max(abs(low), abs(high))
+        return Interval(low - slack, high + slack)
 
     @property
     def bias_eps(self) -> float:

@@ -26,6 +26,10 @@ from .partition import Block, RowPartition
 
 #: Columns in a block product: beyond this many, a sparse product leaves the cache.
 _BLOCK_WIDTH = 16
+#: An operator is taken for a stencil if its columns have at most so many entries on average.
+_STENCIL_ENTRIES = 32
+#: So many of its columns are looked at, in one product. One alone might lie where data are missing.
+_IMPULSES = 8
 #: Python's warning filters belong to the whole process, so one thread at a time may change them.
 _FILTERS = threading.RLock()
 
@@ -41,6 +45,8 @@ class OperatorBackend(Backend):
     threads = 1
     #: Whether Q (i x) was seen to differ from i Q x.
     real_linear = False
+    #: Whether Q could be a stencil, since nothing has looked at its columns yet.
+    may_be_stencil = False
     _first: tuple[Block, Block] | None = None
 
     def __init__(
@@ -58,6 +64,23 @@ class OperatorBackend(Backend):
     def use_blocks(self, product: Product) -> None:
         self._block_product = host_product(product, self.single)
         self.widest = _BLOCK_WIDTH
+
+    def look_for_stencil(self) -> None:
+        most = _IMPULSES * _STENCIL_ENTRIES
+        if not self.may_be_stencil or self.n <= most or self.budget.spare < 1:
+            return
+        self.may_be_stencil = False
+        impulses = np.zeros(self.n)
+        impulses[np.random.default_rng(0).integers(self.n, size=_IMPULSES)] = 1
+        try:
+            response = self.product(impulses)
+        except np.linalg.LinAlgError:  # An inner solve may give NaN for impulses.
+            return
+        entries = response[response != 0]
+        if len(entries) <= most:
+            # A constant coefficient recurs in every column, but for a few that meet an edge.
+            is_constant = len(np.unique(entries)) <= 2 * len(entries) / _IMPULSES
+            self.stencil = "constant" if is_constant else "varying"
 
     def take_first_product(self) -> tuple[Block, Block]:
         """Return a real random x and Q x. Finding the types left such a pair, which is let go."""
@@ -82,7 +105,9 @@ class OperatorBackend(Backend):
         return np.hstack([self._raw_product(column[:, None]) for column in block.T])
 
     def _declared_type(self) -> np.dtype:
-        return np.dtype(getattr(self._operator, "dtype", None) or np.float64)
+        declared = np.dtype(getattr(self._operator, "dtype", None) or np.float64)
+        # On NumPy 2.5, a stack of pylops-mpi may take its parts' names of types for text.
+        return np.dtype(np.float64) if declared.kind == "U" else declared
 
     def _find_types(self, declared: np.dtype) -> None:
         """Place the operator in the table at the head of this module."""

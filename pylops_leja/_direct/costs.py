@@ -24,6 +24,8 @@ class Linear(NamedTuple):
 
 #: The Python around one call of a library.
 CALL = 2e-4
+#: The Python around a sparse factorisation and its rounding bound.
+SPARSE_CALLS = 1e-2
 #: One pass over a matrix, which no factorisation can beat.
 PASS = Linear(2e-8, 2e-9)
 
@@ -34,6 +36,11 @@ ANALYSIS_SHARE = 0.15
 REANALYSIS_SHARE = 0.4
 #: On grids, the forecast time was within this factor of the true time.
 FORECAST_ERROR = 2.0
+#: On irregular meshes and circuits it was up to this many times too high.
+IRREGULAR_FORECAST_ERROR = 6.0
+#: Where that could hide a faster route, this share may go into an ordering. It is not lost if the
+#: factorisation follows, and the other method's own forecast is as a rule too low.
+PROMISING_SHARE = 0.7
 
 
 #: Dense Cholesky takes PER_ENTRY n² + n³ / (3 FLOPS), for copying and for arithmetic.
@@ -60,6 +67,8 @@ BAND_THREADS_FROM = 1000
 EXTENDED_PER_CELL = 5e-8
 EXTENDED_PER_UPDATE = 2e-9
 
+#: Looking for a grid in a sample of the rows, and at the free memory.
+FINDING_GRID = 4e-3
 #: Reverse Cuthill-McKee, with the widths of its rows.
 BREADTH_FIRST = Linear(6e-8, 1e-8)
 #: Minimum degree with the column counts, which are interpreted for a small matrix.

@@ -153,7 +153,8 @@ class ExactRoute:
 
     @cached_property
     def factorisation(self) -> Factorisation:
-        return Factorisation(self.matrix, self._backend.eps / 2)
+        summary = self._backend.summary
+        return Factorisation(self.matrix, self._backend.eps / 2, summary and summary.diagonal)
 
     def logdet_cost(self, bound: float) -> float:
         if self._backend.matrix is None:

@@ -50,13 +50,16 @@ class Factorisation:
     """The exact route to log det A and to A⁻¹. Nothing is computed until it is asked for.
 
     A is canonical, finite and Hermitian to rounding, and its Hermitian part is used. `eps` is the
-    unit roundoff of the data that it came from, which decides what counts as singular. The factor
-    is kept for as long as this object is.
+    unit roundoff of the data that it came from, which decides what counts as singular. A `diagonal`
+    that is known already spares a pass over A. The factor is kept for as long as this object is.
     """
 
-    def __init__(self, A: np.ndarray | sp.csr_array, eps: float) -> None:
+    def __init__(
+        self, A: np.ndarray | sp.csr_array, eps: float, diagonal: np.ndarray | None = None
+    ) -> None:
         self._A: Any = A
         self._eps = float(eps)
+        self._known_diagonal = diagonal
 
     @staticmethod
     def dense_seconds(n: int) -> float:
@@ -163,7 +166,8 @@ class Factorisation:
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
-        return self._A.diagonal().real
+        known = self._known_diagonal
+        return self._A.diagonal().real if known is None else known
 
     @cached_property
     def _diagonal_decides(self) -> bool:

@@ -111,7 +111,7 @@ def sparse_cholesky(
     model = costs.SPARSE[library]
     n = A.shape[0]
     words = A.dtype.itemsize / 8
-    seconds = 10 * costs.CALL + model.reading.of(A, words)
+    seconds = costs.SPARSE_CALLS + model.reading.of(A, words)
     seconds += words * model.per_fill * factor.fill + words**2 * factor.flops / model.flops
     if how != "given":
         seconds += model.orderings[how].of(A)
@@ -145,8 +145,8 @@ def sparse_choices(
 class SymbolicAnalysis:
     """The best symbolic factor known for a matrix, improved by steps of growing cost.
 
-    They are: the band as given, the dissection of a plane grid, a breadth-first search, and a
-    minimum degree order. With `lu`, only SuperLU and dense LU are considered.
+    They are: the band as given, a look for a grid, the dissection of a plane one, a breadth-first
+    search, and a minimum degree order. With `lu`, only SuperLU and dense LU are considered.
     """
 
     def __init__(self, A: np.ndarray | sp.csr_array, *, lu: bool = False) -> None:
@@ -183,12 +183,20 @@ class SymbolicAnalysis:
     def seconds(self, bound: float) -> float:
         """Return the time of a factor that takes less than `bound`, or inf, in few steps."""
         while self.fastest.seconds >= bound:
-            # Only a grid's forecast is sharp. An irregular graph's can be far too high.
-            is_sharp = self._forecast is not _NONE and self._grid
-            is_hopeless = is_sharp and self.fastest.seconds > costs.FORECAST_ERROR * bound
-            if is_hopeless or not self._step(costs.ANALYSIS_SHARE * bound):
+            share = self._analysis_share(bound)
+            if not self._step(share * bound):
                 return math.inf
         return self.fastest.seconds
+
+    def _analysis_share(self, bound: float) -> float:
+        """Return the share of `bound` that may go into steps, given what they can hope for."""
+        if self._forecast is _NONE:
+            return costs.ANALYSIS_SHARE
+        if self._grid:  # Only a grid's forecast is sharp.
+            is_hopeless = self.fastest.seconds > costs.FORECAST_ERROR * bound
+            return 0.0 if is_hopeless else costs.ANALYSIS_SHARE
+        is_promising = self._forecast.seconds < costs.IRREGULAR_FORECAST_ERROR * bound
+        return costs.PROMISING_SHARE if is_promising else costs.ANALYSIS_SHARE
 
     def choose(self) -> SymbolicFactor:
         """Return the factor to compute, or raise MemoryError."""
@@ -268,6 +276,10 @@ class SymbolicAnalysis:
         A = self.matrix
         self.band = ordering.given_band(A)
         self._offer(band_cholesky(A, self.band))
+        self._next = costs.FINDING_GRID, SymbolicAnalysis._find_grid
+
+    def _find_grid(self) -> None:
+        A = self.matrix
         if not memory.fits(costs.ORDERING_BYTES.of(A)):
             return
         if compiles(A.nnz) and len(self._grid) == 2:

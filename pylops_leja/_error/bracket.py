@@ -284,6 +284,8 @@ def _confirmed_end(
     if draws < safety.TRUSTED_DRAWS or OUTWARD[side] * (end - bound) >= 0:
         return bound
     unseen = _least_weight(min(draws, safety.MANY_DRAWS), safety.UNSEEN_WEIGHT_LEVEL)
+    if (weights := enclosure.backend.probe_weights) is not None:
+        unseen *= float(weights.min()) ** 2  # An eigenvector may lie in the lightest rows.
     return end if measure.mass_beyond(end)[-1] < unseen else bound
 
 

@@ -128,6 +128,7 @@ def _from_operator(
         # The search may have met another G, which is then the last.
         if form and forms.is_read and form.agrees_with(operator):
             return form.standing_for(operator)
+    operator.may_be_stencil = not assemble
     product = None if operator.layout.paired else block_product(tree)
     if product and check.confirms(product):
         operator.use_blocks(product)

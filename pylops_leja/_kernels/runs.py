@@ -114,11 +114,11 @@ def chunk_lag(A: csr_array, layout: StencilRuns) -> int:
         parts = layout.single, layout.runs.heads
         reach = max(int(np.abs(_offsets(rows)).max(initial=0)) for rows in parts)
     elif A.nnz:
-        filled = np.flatnonzero(np.diff(A.indptr[bounds]))
-        entries = A.indices[: A.nnz], A.indptr[bounds[filled]]
-        before = bounds[filled] - np.minimum.reduceat(*entries)
-        after = np.maximum.reduceat(*entries) + 1 - bounds[filled + 1]
-        reach = int(max(before.max(), after.max(), 0))
+        # The columns of a row are sorted, so its first and last entry lie furthest out.
+        filled = np.flatnonzero(np.diff(A.indptr))
+        before = filled - A.indices[A.indptr[filled]]
+        after = A.indices[A.indptr[filled + 1] - 1] - filled
+        reach = int(max(before.max(), after.max()))
     chunks = np.arange(bounds.size)
     ahead = np.searchsorted(bounds, np.minimum(bounds + reach, bounds[-1])) - chunks
     behind = chunks + 1 - np.searchsorted(bounds, np.maximum(bounds - reach, 0), "right")

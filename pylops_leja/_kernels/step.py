@@ -27,8 +27,10 @@ DEEPEST = 16
 _TASK_WORK = 35_000
 #: A long pass gives each thread so many tasks, so that a busy core can take fewer of them.
 _TASKS_EACH = 4
-#: The steps that share a pass may keep so many bytes in the cache of one core.
-_CACHE_BYTES = 1_500_000
+#: The steps that share a pass may keep so many bytes in the cache, for each thread. That is a share
+#: of the last level, since a few planes of a 3-D grid fit no other. Where the cache is smaller, the
+#: steps are as slow as they would be in passes of their own.
+_CACHE_BYTES = 9_000_000
 #: The bytes of a cache line.
 _LINE_BYTES = 64
 
@@ -66,7 +68,11 @@ class CsrKernel:
         size = self.layout.nbytes + blocks * w.nbytes
         fitting = _CACHE_BYTES * self._chunks / (size * max(self._lag, 1))
         # The first step also reads ahead in w, which is about half a step's share.
-        return int(np.clip(fitting - 0.5, 1, DEEPEST))
+        fitting -= 0.5
+        # A trapezoid narrows by two lags with each step, and every thread needs one.
+        narrowing = 2 * max(self._lag, 1) * self._workers
+        shared = 1 + self._chunks // narrowing if self._workers > 1 else DEEPEST
+        return int(np.clip(min(fitting, shared), 1, DEEPEST))
 
     def steps(
         self, w: np.ndarray, spare: np.ndarray, factors: np.ndarray, total: np.ndarray | None = None

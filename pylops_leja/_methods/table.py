@@ -22,6 +22,8 @@ from .._functions import Inverse, Logarithm, ScalarFunction
 from .._inputs.outputs import Outputs
 from .._inputs.splitting import is_damped
 from .._preconditioners import unbeatable_seconds
+from .._preconditioners.policy import starts_scaled
+from .._preconditioners.scaling import for_inverse_trace
 from .._runtime.budget import Rounds
 from .._runtime.estimate import Estimate
 from .._spectrum import SpectralEnclosure
@@ -49,6 +51,8 @@ _LEAST_SOLVE_WORK = 1000
 #: Looking for a preconditioner takes the time of some hundreds of products in blocks. So for tr Q⁻¹
 #: it waits until moments are forecast to need this many.
 _WORTH_SOLVES = 10_000
+#: Their forecast also holds up to so many seconds of planning, which solves would take as well.
+_PLANNING_OF_MOMENTS = 0.15
 #: Without a tolerance of its own, a gradient in many parameters takes up to so many times the
 #: products of the value. Both together then cost at most five values, as in reverse-mode
 #: differentiation (Baur and Strassen, 1983).
@@ -116,7 +120,7 @@ def trace_methods(system: System, first: float | None = None) -> list[Method]:
 
 
 def _inverse_trace_methods(system: System, first: float) -> list[Method]:
-    """Moments take no preconditioner for 1/x, and solves do."""
+    """Solves take any preconditioner for 1/x, and moments only the scaling of a matrix."""
     options = system.options
     request = system.request
     insist = options.names_preconditioner or options.method == "cg"
@@ -129,8 +133,12 @@ def _inverse_trace_methods(system: System, first: float) -> list[Method]:
     # Moments can be judged by their forecast only if no end must be searched for first.
     if SpectralEnclosure(system.backend).open_sides or not request.free:
         return [solves(first), moments(math.inf)]
+    # Q is now a diagonally dominant matrix, whose ends stay known when it is scaled.
+    is_as_given = system.nullspace is None and options.interval is None
+    if is_as_given and starts_scaled(system.backend):
+        moments = partial(Method, ["leja"], partial(_inverse_trace_by_moments, system))
     products = min(_WORTH_SOLVES, system.budget.spare)
-    return [moments(first), solves(least_cost(system, products))]
+    return [moments(first), solves(least_cost(system, products) + _PLANNING_OF_MOMENTS)]
 
 
 def gradient_methods(system: System, directions: Sequence[Backend]) -> list[Method]:
@@ -211,6 +219,12 @@ def _trace_by_moments(system: System) -> Rounds[Result]:
     if is_wide and result.limit != "fixed work" and not request.degree:
         return replace(result, parts=result.detail.parts.plus(ErrorParts.constant(offset)))
     return result
+
+
+def _inverse_trace_by_moments(system: System) -> Rounds[Result]:
+    enclosure = SpectralEnclosure(for_inverse_trace(system.backend)).loose()
+    result = yield from by_moments(TraceProblem(system.f, system.request), enclosure)
+    return replace(result, preconditioner="jacobi")
 
 
 def _by_quadrature(system: System) -> Rounds[Result]:

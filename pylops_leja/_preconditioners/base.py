@@ -82,6 +82,8 @@ class Price(NamedTuple):
     step: float = 1.0
     #: The least ‖M Q Mᴴ − I‖² / n that can be hoped for, where that is known.
     misfit: float = 0.0
+    #: Whether M is all but certain to fit, so that a trial risks little.
+    sure: bool = False
 
 
 class Aim(NamedTuple):

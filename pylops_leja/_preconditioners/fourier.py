@@ -13,11 +13,12 @@ from scipy.ndimage import binary_dilation
 from .._backends import Backend
 from .._polynomials.quadrature import Rule
 from .base import GOOD_FIT, Aim, Builder, Factor, Preconditioned, Price, unchanged
-from .spectral import SpectralFactor, fit, refit, step_seconds
+from .spectral import SpectralFactor, fit, fitting_seconds, refit, step_seconds
 from .transforms import POINT, SURVEY_PRODUCTS, as_block, normal_fields, survey
 
-#: A fit takes 4 products where the transform is exact and about 60 where it is not, but most
-#: attempts that would fail end after the survey.
+#: A fit takes so many products where the transform is exact, with its survey.
+_EXACT_PRODUCTS = 6
+#: Elsewhere it takes about 60, but most attempts that would fail end after the survey.
 _TYPICAL_PRODUCTS = 30
 #: The most factors, each fitted to what those before it have left.
 _MAX_FACTORS = 3
@@ -37,8 +38,11 @@ def fourier_price(backend: Backend, spectrum: Rule) -> Price | None:
     """It may fit what comes with a grid: for an operator even a flat one, unless distributed."""
     if backend.name == "mpi" or len(backend.dims) < (1 if backend.summary is None else 2):
         return None
+    backend.look_for_stencil()
     step = step_seconds(backend) / backend.seconds
-    return Price(_TYPICAL_PRODUCTS, step * _TYPICAL_PRODUCTS, step)
+    sure = backend.stencil == "constant"
+    products = _EXACT_PRODUCTS if sure else _TYPICAL_PRODUCTS
+    return Price(products, products * fitting_seconds(backend) / backend.seconds, step, sure=sure)
 
 
 def fourier(backend: Backend, seed: int, products: float, aim: Aim | None = None) -> Preconditioned:

@@ -34,8 +34,13 @@ LEAST_TRIAL_STEPS = 8
 #: A trial takes half the steps of the pilot that it is compared with, up to so many. A longer trial
 #: would cost more than a wrong choice.
 _MOST_TRIAL_STEPS = 32
+#: A trial takes so many seconds of Python, whatever the size of Q.
+_TRIAL_SECONDS = 0.01
 #: A trial is made if the forecast is so many times its cost, which bounds the loss at a quarter.
 _WORTHWHILE = 4
+#: For a candidate that is sure to fit, the forecast need only be so many times that cost. At 1, an
+#: operator that is quicker than its model would lose time.
+_WORTHWHILE_IF_SURE = 2
 #: An exact method is preferred to a trial unless it takes so many times the trial's cost, since
 #: the trial may fail, and work remains after it.
 _BESIDE_EXACT = 3
@@ -109,6 +114,11 @@ def _in_turn(
     return result
 
 
+def starts_scaled(backend: Backend) -> bool:
+    """Whether "auto" scales Q without a trial."""
+    return backend.unevenness > (_UNEVEN if backend.graph is None else _VARYING)
+
+
 class Selection:
     """The preconditioner in use, and those that may still be tried in its place.
 
@@ -130,7 +140,7 @@ class Selection:
         #: Whether a trial took Q for singular or indefinite. Q itself then needs a closer look.
         self.suspects_q = False
         choice = choice or start
-        if choice is None and backend.unevenness > (_UNEVEN if backend.graph is None else _VARYING):
+        if choice is None and starts_scaled(backend):
             choice = NAMED["jacobi"].build
             self._tried.add(("jacobi", None))
         self.current = (choice or unchanged)(backend, seed, backend.budget.spare)
@@ -172,7 +182,9 @@ class Selection:
             self._tried.add((name, base.name))
             allowance = backend.budget.spare
             if not urgent:
-                allowance = min(allowance, now.seconds / backend.seconds / 2)
+                # A set-up that runs on may take half the time that is forecast without it.
+                each = price.setup / price.products if price.products else 1
+                allowance = min(allowance, now.seconds / (each * backend.seconds) / 2)
             aim = Aim(_goal(now.tolerance, backend.n), _kaporin(spectrum))
             with self._giving_up():
                 part = kind.build(backend, self._seed, allowance, aim)
@@ -252,14 +264,17 @@ def _trial_products(now: Forecast) -> int:
 
 
 def _trial_seconds(price: Price, backend: Backend, now: Forecast) -> float:
-    return (price.setup + price.step * _trial_products(now)) * backend.seconds
+    products = (price.setup + price.step * _trial_products(now)) * backend.seconds
+    # Beside the products of a dense matrix or an operator, that Python may well be nothing.
+    return products + (0.0 if backend.graph is None else _TRIAL_SECONDS)
 
 
 def _worthwhile(price: Price, backend: Backend, now: Forecast, urgent: bool = False) -> bool:
     """Whether a set-up and a trial fit the budget, and are cheap beside the work that is left."""
     if _trial_products(now) + price.products > backend.budget.spare:
         return False
-    return urgent or now.seconds >= _WORTHWHILE * _trial_seconds(price, backend, now)
+    margin = _WORTHWHILE_IF_SURE if price.sure else _WORTHWHILE
+    return urgent or now.seconds >= margin * _trial_seconds(price, backend, now)
 
 
 def _hope(price: Price, backend: Backend, now: Forecast) -> float:

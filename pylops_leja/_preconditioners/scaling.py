@@ -4,13 +4,15 @@ That iteration repeats m_i ← m_i / √r_i, where r_i is the length of row i of
 Here the lengths are measured on random vectors.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._backends import Backend, Block
 from .._backends.matrix import matrix_backend
-from .._kernels.rows import scaled
+from .._kernels.scale import scaled
+from .._polynomials import Interval
 from .._polynomials.quadrature import Rule
 from .._runtime.errors import NotPositiveDefiniteError
 from .base import Aim, Preconditioned, Price, congruence, unchanged
@@ -41,12 +43,40 @@ class Scaling:
     def around(self, backend: Backend) -> Backend:
         if backend.matrix is None:
             return congruence(backend, self)
-        matrix = scaled(backend.matrix, self.scale[:, 0], backend.workers)
-        result = matrix_backend(matrix, backend.workers, backend.budget)
-        result.eps = backend.eps
-        result.dims = backend.dims
-        result.layout = backend.layout
-        return result
+        return _scaled_backend(backend, self.scale[:, 0])
+
+
+def _scaled_backend(backend: Backend, scale: Block, meant: float = 1.0) -> Backend:
+    """Return S Q S for a matrix Q. S = diag(scale) is `meant` to leave that on the diagonal."""
+    summary = backend.summary
+    assert summary is not None
+    centres = summary.diagonal * scale * scale
+    least = float(centres.min())
+    largest = float(centres.max())
+    # An S that was made for another Q leaves no constant.
+    is_constant = math.isclose(least, meant) and math.isclose(largest, meant)
+    matrix, lost = scaled(backend.matrix, scale, backend.workers, meant if is_constant else 0.0)
+    result = matrix_backend(matrix, backend.workers, backend.budget)
+    result.eps = backend.eps + lost / meant
+    result.dims = backend.dims
+    result.layout = backend.layout
+    # S Q S is similar to S² Q, whose discs have the relative radii of Q's. So the bounds of a
+    # diagonally dominant matrix survive, which the discs of S Q S itself would lose.
+    radius = summary.relative_radius
+    low = min(least * (1 - radius), largest * (1 - radius))
+    result.similar_discs = Interval(low - lost, largest * (1 + radius) + lost)
+    return result
+
+
+def for_inverse_trace(backend: Backend) -> Backend:
+    """Return B = W Q W with a constant diagonal, and with probes for tr W B⁻¹ W = tr Q⁻¹."""
+    assert backend.summary is not None
+    diagonal = backend.summary.diagonal
+    least = float(diagonal.min())
+    weights = np.sqrt(least) / np.sqrt(diagonal)
+    result = _scaled_backend(backend, weights, least)
+    result.probe_weights = weights
+    return result
 
 
 def jacobi_price(backend: Backend, spectrum: Rule) -> Price | None:

@@ -34,6 +34,8 @@ from .transforms import POINT, GridTransform, Seed, as_block, as_fields, energy,
 _TRANSFORM_SECONDS = 1e-8
 #: The modelled seconds of a product with U, for each unknown and each row of U.
 _MIXER_SECONDS = 5e-11
+#: A sweep of the fit multiplies by matrices of the size of U so many times as often as a step.
+_FITTING_MIXERS = 3
 #: The probes in each sweep that fits D alone. Early sweeps find the orders of magnitude.
 _WEIGHT_SWEEPS = (2, 2, 2, 4, 4, 8)
 #: The probes in each sweep of a refit. One would do if T were exact, and the others remove noise.
@@ -128,8 +130,19 @@ class SpectralFactor:
 def step_seconds(backend: Backend, mixer_rows: int = 0) -> float:
     """Return the modelled time of a product with M Q Mᴴ."""
     own = backend.n * (4 * _TRANSFORM_SECONDS + 2 * mixer_rows * _MIXER_SECONDS)
-    # What a call of an operator costs is unknown, but it is what users count and wait for.
-    return backend.seconds + (own if backend.summary else min(own, backend.seconds / 8))
+    # Where the cost of a call is unknown, it is taken for what users count and wait for.
+    is_known = backend.summary or backend.stencil
+    return backend.seconds + (own if is_known else min(own, backend.seconds / 8))
+
+
+def fitting_seconds(backend: Backend) -> float:
+    """Return that of a product in the fit, with the steps of D and of the U that follow it."""
+    mixer_rows = sum(size for size in backend.dims if size <= _longest_mixed(backend))
+    return step_seconds(backend, _FITTING_MIXERS * mixer_rows)
+
+
+def _longest_mixed(backend: Backend) -> int:
+    return min(_MIXER_ROWS, math.isqrt(_MIXER_ENTRIES * backend.n))
 
 
 def _along(axis: int, matrix: Block, fields: Block) -> Block:
@@ -189,7 +202,7 @@ def _with_mixers(
     backend: Backend, factor: SpectralFactor, sweep: _Sweep, seed: Seed, limit: float, goal: float
 ) -> _Sweep:
     """Fit D and the U together. Return the best sweep."""
-    longest = min(_MIXER_ROWS, math.isqrt(_MIXER_ENTRIES * backend.n))
+    longest = _longest_mixed(backend)
     axes = [axis for axis, size in enumerate(factor.transform.dims) if 1 < size <= longest]
     best = sweep
     for number in range(_MAX_SWEEPS):

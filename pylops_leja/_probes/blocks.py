@@ -1,4 +1,7 @@
-"""Families of probes, written block by block into the caller's memory."""
+"""Families of probes, written block by block into the caller's memory.
+
+If the backend has `probe_weights`, each row of every probe is multiplied by its own.
+"""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -51,6 +54,7 @@ class Signs:
         self._layout = backend.layout
         self._seed = seed
         self._workers = backend.workers
+        self._weights = backend.probe_weights
 
     def fill(self, block: Block, first: int) -> np.ndarray:
         done = 0
@@ -65,7 +69,10 @@ class Signs:
                 for j in range(count):
                     block[:, done + j] = table[:, j].take(choices)
             done += count
-        return np.full(block.shape[1], float(self._layout.n))
+        if self._weights is None:
+            return np.full(block.shape[1], float(self._layout.n))
+        block *= self._weights[:, None]
+        return np.full(block.shape[1], np.sum(self._weights**2))
 
 
 class Coloured:
@@ -90,7 +97,10 @@ class Coloured:
         totals = self._layout.sum(counts.astype(float))
         used = np.flatnonzero(totals)
         self.size = len(used)
-        self._totals = totals[used]
+        self._weights = backend.probe_weights
+        if self._weights is not None:
+            totals = np.bincount(colours, self._weights**2, minlength=count)
+        self._squares = totals[used]
         # Narrow keys get NumPy's radix sort.
         self._order = np.argsort(colours.astype(np.min_scalar_type(count)), kind="stable")
         self._bounds = np.append(0, np.cumsum(counts[used]))
@@ -106,8 +116,9 @@ class Coloured:
             if self._bytes[0] != draw // 8:
                 self._bytes = draw // 8, self._layout.random_bytes((*self._seed, draw // 8))
             rows = self._order[self._bounds[colour] : self._bounds[colour + 1]]
-            block[:, j][rows] = _SIGNS[:, draw % 8].take(self._bytes[1].take(rows))
-        return self._totals[colours]
+            signs = _SIGNS[:, draw % 8].take(self._bytes[1].take(rows))
+            block[:, j][rows] = signs if self._weights is None else signs * self._weights[rows]
+        return self._squares[colours]
 
 
 class Units:
@@ -117,10 +128,14 @@ class Units:
 
     def __init__(self, backend: Backend) -> None:
         self._rows = backend.layout.rows
+        self._weights = backend.probe_weights
         self.size = backend.n
 
     def fill(self, block: Block, first: int) -> np.ndarray:
         block.fill(0)
         held = np.arange(max(first, self._rows.start), min(first + block.shape[1], self._rows.stop))
+        if self._weights is not None:
+            block[held, held - first] = self._weights[held]
+            return self._weights[held] ** 2
         block[held - self._rows.start, held - first] = 1
         return np.ones(block.shape[1])

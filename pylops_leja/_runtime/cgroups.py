@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 #: Version 2 has one hierarchy for all controllers, whose name in /proc/self/cgroup is empty.
@@ -24,21 +24,23 @@ _MEMORY_LIMITS = (
     # This one includes the ancestors that a container cannot see.
     ("memory", "memory.stat", "hierarchical_memory_limit", "memory.usage_in_bytes"),
 )
+#: Version 1 states that there is no limit by a number near 2⁶³.
+_UNLIMITED = 2**62
 #: A line of /proc/self/mountinfo: the group that is mounted, where, the version, and the options.
 _MOUNT = re.compile(r"^\S+ \S+ \S+ (\S+) (\S+) .* - cgroup(2?) \S+ (\S+)$", re.MULTILINE)
 
 
 def memory_room(root: Path) -> float:
     """Return the bytes left under the tightest limit, with what can be reclaimed as free."""
-    folders = {controller: list(_folders(root, controller)) for controller in _RECLAIMABLE}
     room = math.inf
     for controller, limit_file, line, usage_file in _MEMORY_LIMITS:
-        for folder in folders[controller]:
+        for folder in _folders(root, controller):
             limit = number(folder / limit_file, line)
-            if limit is None:
+            if limit is None or limit >= _UNLIMITED:
                 continue
             usage = number(folder / usage_file) or 0
-            cached = [number(folder / "memory.stat", key) or 0 for key in _RECLAIMABLE[controller]]
+            statistics = _text(folder / "memory.stat")
+            cached = [_number_in(statistics, key) or 0 for key in _RECLAIMABLE[controller]]
             room = min(room, limit - max(0, usage - sum(cached)))
     return room
 
@@ -55,19 +57,30 @@ def cpu_quota(root: Path) -> float:
 
 def number(file: Path, key: str = "") -> int | None:
     """Return the whole number that follows the pattern `key` at the start of a line, if any."""
-    found = re.search(rf"^{key}\s*(\d+)", _text(file), re.MULTILINE)
+    return _number_in(_text(file), key)
+
+
+def _number_in(text: str, key: str) -> int | None:
+    found = re.search(rf"^{key}\s*(\d+)", text, re.MULTILINE)
     return int(found[1]) if found else None
 
 
-def _folders(root: Path, controller: str) -> Iterator[Path]:
-    """Yield the folders of this process's group and of its ancestors, whose limits apply too."""
-    lines = (line.split(":", 2) for line in _text(root / "proc/self/cgroup").splitlines())
+def _folders(root: Path, controller: str) -> list[Path]:
+    """Return the folders of this process's group and of its ancestors, whose limits apply too."""
+    return _group_folders(root, controller, _text(root / "proc/self/cgroup"))
+
+
+@cache
+def _group_folders(root: Path, controller: str, membership: str) -> list[Path]:
+    """Search the mounts for them, which takes a millisecond and is done once for each group."""
+    lines = (line.split(":", 2) for line in membership.splitlines())
     paths = (line[2] for line in lines if len(line) == 3 and controller in line[1].split(","))
     group = PurePosixPath(next(paths, "/"))
+    folders = []
     for top, place in _mounts(root, controller):
         below = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
-        for ancestor in (below, *below.parents):
-            yield root / place.lstrip("/") / ancestor
+        folders += [root / place.lstrip("/") / ancestor for ancestor in (below, *below.parents)]
+    return folders
 
 
 def _mounts(root: Path, controller: str) -> list[tuple[str, str]]:

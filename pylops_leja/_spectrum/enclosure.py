@@ -28,6 +28,9 @@ MAX_CONDITION = 1e8
 FIRST_STEPS = 8
 #: A loose interval reaches at least this share of the Ritz values' spread beyond them.
 _LOOSE_MARGIN = 0.05
+#: It also reaches so many times an outermost Ritz value's residual beyond that value. At 1 the
+#: spectrum of a stiffness matrix often escapes, and the work so far is lost.
+_RESIDUAL_MARGIN = 1.5
 #: Within so many margins of the domain's lower and upper end, it goes all the way. The Ritz values
 #: of a short run are furthest off where the spectrum thins out, as a rule towards zero.
 _SNAP = (20, 4)
@@ -232,13 +235,16 @@ class SpectralEnclosure:
         """Return the Ritz values of a short run, with wide margins."""
         steps = int(np.clip(self.backend.budget.spare, 1, FIRST_STEPS))
         process.advance(steps)
-        ritz = process.jacobi().ends
+        jacobi = process.jacobi()
+        ritz = jacobi.ends
         self.check(ritz)
         # The outermost Ritz values converge as 1 / steps², and may all coincide.
         margin = max(_LOOSE_MARGIN, 4 / steps**2) * (ritz.high - ritz.low + ritz.size / 10)
+        residuals = jacobi.beta[-1] * np.abs(jacobi.eigen[1][-1, [0, -1]])
+        down, up = np.maximum(margin, _RESIDUAL_MARGIN * residuals).tolist()
         below, above = self._gaps(ritz)
-        low = self.domain.low if below < _SNAP[0] * margin else ritz.low - margin
-        high = self.domain.high if above < _SNAP[1] * margin else ritz.high + margin
+        low = self.domain.low if below < _SNAP[0] * down else ritz.low - down
+        high = self.domain.high if above < _SNAP[1] * up else ritz.high + up
         return Interval(low, high)
 
     def checked_ritz(self, steps: float, start: Block | None = None) -> Interval:

@@ -383,9 +383,7 @@ def test_prediction_is_lazy_cached_and_monotone(monkeypatch, install, is_grid):
     A = poisson(35, 35, 35)[0]
     shuffle = np.random.default_rng(0).permutation(A.shape[0])
     factorisation = Factorisation(A if is_grid else canonical(A[shuffle][:, shuffle]), EPS)
-    assert (
-        factorisation.seconds(0.1) == float("inf") and factorisation.seconds(20) < 20 and not calls
-    )
+    assert factorisation.seconds(0.05) == math.inf and factorisation.seconds(20) < 20 and not calls
     answers = [factorisation.seconds(seconds) < seconds for seconds in np.geomspace(0.1, 20, 30)]
     assert answers == sorted(answers)
     factorisation._analysis.choose()

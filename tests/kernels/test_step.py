@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pylops_leja._backends.matrix import CompiledBackend, CompiledCongruence
-from pylops_leja._kernels.rows import scaled, summarise
+from pylops_leja._kernels.rows import summarise
 from pylops_leja._kernels.runs import lay_out, proves_hermitian
+from pylops_leja._kernels.scale import scaled
 from pylops_leja._kernels.step import WIDTHS, CsrKernel
 from pylops_leja._runtime.budget import MatvecBudget
 from pylops_leja._runtime.threads import run_tasks
@@ -183,7 +184,7 @@ def test_summary_from_the_layout_equals_that_of_all_rows(dtype):
 
 def test_jacobi_scaling_keeps_symmetry_and_gives_an_exact_unit_diagonal():
     A = varying(9000, unit=False)
-    B = scaled(A, A.diagonal() ** -0.5, 2)
+    B = scaled(A, A.diagonal() ** -0.5, 2, 1.0).matrix
     assert (B != B.T).nnz == 0
     assert_array_equal(B.diagonal(), 1)
 
@@ -199,7 +200,7 @@ def test_summary_and_scaling_of_a_large_dense_matrix(order):
     expected = min(A.diagonal() - radii), max(A.diagonal() + radii), np.sum(A**2)
     assert_allclose(summary[1:4], expected, rtol=1e-12)
     assert summary[1:] == summarise(A, 1)[1:]
-    assert_allclose(scaled(A, s, 2), A * np.outer(s, s), rtol=1e-14)
+    assert_allclose(scaled(A, s, 2).matrix, A * np.outer(s, s), rtol=1e-14)
     A[5, 900] = np.nan
     assert not summarise(A, 2).finite
 
@@ -269,7 +270,7 @@ def test_summary_and_scaling(n, dense, dtype):
     assert summary.finite
 
     s = np.random.default_rng(0).uniform(0.5, 2, n)
-    result = scaled(given, s, 2)
+    result = scaled(given, s, 2).matrix
     assert abs(result - sp.diags_array(s) @ A @ sp.diags_array(s)).max() < 1e-13
     if not dense:
         assert np.shares_memory(result.indices, A.indices)

@@ -94,3 +94,16 @@ def test_levels_rise_in_degree_and_share_no_sample(wrap):
         used = [id(level.sample) for level in plan.levels if level.sample]
         assert degrees == sorted(set(degrees)) and degrees[-1] <= 0.8 * plan.steps
         assert len(used) == len(set(used))
+
+
+def test_a_colouring_that_has_disappointed_is_not_begun_again():
+    # With 101 colours on rows of 100 points, diagonal neighbours share a colour.
+    state = piloted(Bare(gallery.poisson((100, 100), shift=0.01).Q))
+    sample = take(state.enclosure, Coloured(state.backend, (0,), 104), 5, 2)
+    allocator = Allocator(replace(state, samples=(sample,)))
+    degrees = allocator._degrees.tolist()
+    own = 0, degrees.index(10)
+    seen = min(way.variance[own] for way in allocator._sources if way.sample) * sample.probes.size
+    for way in allocator._sources:
+        if way.sample is None and way.colours <= 104:
+            assert way.colours * way.variance[own] >= seen

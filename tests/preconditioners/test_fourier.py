@@ -138,3 +138,22 @@ def test_the_budget_is_kept(budget):
         gallery.deblurring((20, 20)).Q, "fourier", max_matvecs=budget, assemble=False
     )
     assert M.matvecs <= budget
+
+
+def stencil(weights, shift):
+    D = pylops.Gradient(weights.shape[1:], kind="forward")
+    return D.H @ pylops.Diagonal(weights) @ D + shift * pylops.Identity(weights.shape[1:])
+
+
+def test_a_cheap_operator_gets_no_fit_that_would_take_longer_than_its_calls():
+    Q = stencil(np.exp(np.random.default_rng(0).standard_normal((2, 100, 100)) / 2), 0.05)
+    auto, plain = (logdet(Q, assemble=False, preconditioner=x, rng=0) for x in ("auto", None))
+    assert auto.preconditioner is None and auto.matvecs < 1.2 * plain.matvecs
+    assert abs(auto.value - plain.value) <= auto.error + plain.error
+
+
+def test_a_constant_stencil_still_gets_its_exact_fit():
+    result = logdet(stencil(np.ones((2, 100, 100)), 1e-3), assemble=False, rng=0)
+    line = 2 - 2 * np.cos(np.pi * np.arange(100) / 100)
+    assert result.preconditioner == "fourier" and result.matvecs < 250
+    assert holds(result, np.log(np.add.outer(line, line) + 1e-3).sum())

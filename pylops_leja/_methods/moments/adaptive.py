@@ -88,8 +88,7 @@ def by_moments(
                 if planner.state is not state or selection.suspects_q != suspected:
                     state = planner.state
                     continue
-            planning = tuning.SECONDS_A_STEP * state.steps
-            yield planner.forecast + min(planning, tuning.MOST_PLANNING * planner.forecast)
+            yield planner.forecast + planner.planning_seconds
             plan = None if planner.hopeless else planner.next_plan()
             if plan is None:
                 limit = what_limits(planner)

@@ -64,8 +64,15 @@ class Allocator:
         # The nodes of the chains are these degrees.
         self._degrees, self._steps = _degrees_and_steps(state)
         self._tails, self._top = self._pilot_variances()
-        self._sources = [way for sample in state.samples for way in self._continued(sample)]
-        self._sources += self._new(self._sources)
+        self._sources: list[_Source] = []
+        #: For each sample, k V on its terms above each degree.
+        self._seen: list[Floats] = []
+        for sample in state.samples:
+            level = Level.of(sample, state.trace.bracket, 2 * sample.steps)
+            variances = self._one_draw(sample, replace(level, guided=True))
+            self._seen.append(level.colours * variances)
+            self._sources += self._continued(sample, level, variances)
+        self._sources += self._new()
         self._source_of, self._levels = self._candidates()
         # At the optimum λ s² is about the cost, and s lies between the tolerance and the unit.
         span = (self._unit / max(state.tolerance, self._unit / costs.VAST)) ** 2
@@ -128,63 +135,68 @@ class Allocator:
         # The pilot's scatter sets the scale, since Σ c_j² also counts the diagonal of f(Q).
         return tails * top[0] * trace.top.draws, np.append(top, beyond) + missed
 
-    def _continued(self, sample: MomentSample) -> list[_Source]:
-        """Return the ways to go on with a sample. None of them lets it serve two levels at once."""
-        degrees = self._degrees
-        level = Level.of(sample, self._state.trace.bracket, 2 * sample.steps)
+    def _one_draw(self, sample: MomentSample, level: Level) -> Floats:
+        """Return the variance of one draw of a sample, on its terms above each degree."""
+        return max(level.draws, sample.draws) * self._variances(level, self._degrees)
 
-        def source(least: float, serves: Any, guided: bool) -> _Source:
-            variances = self._variances(replace(level, guided=guided), degrees)
-            one_draw = np.where(serves, max(level.draws, sample.draws) * variances[:, None], np.inf)
-            return _Source(level.colours, least, one_draw, sample.draws, sample)
+    def _continued(self, sample: MomentSample, level: Level, variances: Floats) -> list[_Source]:
+        """Return the ways to go on with a sample. None of them lets it serve two levels at once.
+
+        `variances` are those of one draw, if its scatter is believed.
+        """
+        degrees = self._degrees
+
+        def source(least: float, serves: Any, variances: Floats) -> _Source:
+            table = np.where(serves, variances[:, None], np.inf)
+            return _Source(level.colours, least, table, sample.draws, sample)
 
         if not sample.complete:
             lowest = (degrees[:, None] == degrees[0]) & (degrees <= level.degree)
-            return [source(least_draws(self._state.backend, level.colours), lowest, True)]
+            return [source(least_draws(self._state.backend, level.colours), lowest, variances)]
         own = degrees == level.degree
-        ways = [source(sample.draws, own, level.guided)]
-        if not level.guided:  # With enough draws the bar will go by their scatter alone.
-            ways.append(source(max(sample.draws, safety.UNTIED_DRAWS), own, True))
-        return ways
+        if level.guided:
+            return [source(sample.draws, own, variances)]
+        # With enough draws the bar will go by their scatter alone.
+        enough = max(sample.draws, safety.UNTIED_DRAWS)
+        cautious = self._one_draw(sample, level)
+        return [source(sample.draws, own, cautious), source(enough, own, variances)]
 
-    def _new(self, existing: list[_Source]) -> list[_Source]:
+    def _new(self) -> list[_Source]:
         """Return the samples that could be begun, with forecasts that the existing ones correct."""
         state = self._state
-        excess, measured = self._measured(existing)
+        excess, measured = self._measured()
         # A plain probe on the terms between degrees a and b has the variance T(a) − T(b).
-        tails = self._tails[self._degrees]
-        plain = costs.VARIANCE_MARGIN * excess * np.maximum(tails[:, None] - tails, 0)
+        plain = costs.VARIANCE_MARGIN * excess * _between(self._tails[self._degrees])
         # These are k V, which is what k plain probes would have to beat.
         coloured = colouring_variances(state.backend, self._tails, self._colours, measured)
-        for colours, variance in measured.items():  # So many colours again would do no better.
-            alike = np.abs(np.log(self._colours / colours)) < math.log(tuning.COLOUR_RATIO)
-            coloured[alike] = np.maximum(coloured[alike], variance)
         coloured = costs.VARIANCE_MARGIN * coloured[:, None, None]
         # Where a colouring would gain nothing it is no candidate, unless plain probes are barred.
         tables = np.where(coloured < plain, coloured, np.inf)
-        sources = []
-        if "hutchinson" in state.kinds or not len(tables):
-            sources.append(_Source(1, state.pilot.draws, plain))
-        else:
+        takes_plain = "hutchinson" in state.kinds or not len(tables)
+        if not takes_plain:
             tables[0] = np.minimum(coloured[0], plain)
+        # On the same terms, no new sample would beat one that has as many colours or more.
+        for sample, seen in zip(state.samples, self._seen, strict=True):
+            floor = costs.VARIANCE_MARGIN * _between(seen)
+            fewer = self._colours < tuning.COLOUR_RATIO * sample.probes.size
+            tables[fewer] = np.maximum(tables[fewer], floor)
+            plain = np.maximum(plain, floor)
+        sources = [_Source(1, state.pilot.draws, plain)] if takes_plain else []
         for colours, table in zip(self._colours.tolist(), tables, strict=True):
             sources.append(_Source(colours, least_draws(state.backend, colours), table / colours))
         return sources
 
-    def _measured(self, existing: list[_Source]) -> tuple[float, dict[int, float]]:
+    def _measured(self) -> tuple[float, dict[int, float]]:
         """Return how far samples have exceeded a plain probe's forecast, and k V for each k."""
         excess = 1.0
         measured = {}
-        for sample in self._state.samples:
-            colours = sample.probes.size
+        for sample, seen in zip(self._state.samples, self._seen, strict=True):
             degree = 2 * sample.steps
-            source = [source for source in existing if source.sample is sample][-1]
-            variance = colours * source.variance[0].min()
             # Few eigenvalues of note, or unlucky colours, leave more than a plain probe's share.
             forecast = self._tails[self._degrees[0]] - self._tails[degree]
-            excess = max(excess, variance / (forecast + TINY))
-            if colours > 1:  # A sample cannot show a distance beyond its own degree.
-                measured[colours] = max(variance, self._tails[degree + 1])
+            excess = max(excess, seen[0] / (forecast + TINY))
+            if sample.probes.size > 1:  # A sample cannot show a distance beyond its own degree.
+                measured[sample.probes.size] = max(seen[0], self._tails[degree + 1])
         return excess, measured
 
     def _candidates(self) -> tuple[Any, Candidates]:
@@ -205,6 +217,11 @@ class Allocator:
             setup += tuning.RISK_PREMIUM * least * cost
         fixed = np.where(done > 0, -done * cost, setup)
         return source, Candidates(start, end, table[possible], cost, least, fixed)
+
+
+def _between(above: Floats) -> Floats:
+    """Return the variances between any two degrees, given those above each."""
+    return np.maximum(above[:, None] - above, 0)
 
 
 def _geometric(first: float, last: float, ratio: float) -> Floats:

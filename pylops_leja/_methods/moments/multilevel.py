@@ -94,7 +94,8 @@ class MultilevelTrace:
         bracket = QuadratureBracket.from_moments(enclosure, sample.mean, draws, confidence)
         trace = cls(bracket, Level.of(sample, bracket, sample.steps - 1), confidence)
         in_range = 1e-140 < interval.gamma < 1e140  # tr Q² must neither overflow nor underflow.
-        if exact_traces and sample.steps > 2 and in_range and backend.summary:
+        is_plain = backend.probe_weights is None
+        if exact_traces and is_plain and sample.steps > 2 and in_range and backend.summary:
             summary = backend.summary
             moments = from_traces(backend.n, summary.diagonal.sum(), summary.squares, interval)
             exact = bracket.jacobi.project(moments, interval, min(2, sample.steps - 2))

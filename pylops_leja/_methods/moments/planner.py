@@ -76,12 +76,23 @@ class Planner:
             return 0.0
         return self._wanted.cost * self.state.backend.seconds if self._wanted else math.inf
 
+    @property
+    def planning_seconds(self) -> float:
+        """The time of the rounds that are left, beside that of their products."""
+        plan = self._wanted
+        if plan is None:
+            return 0.0
+        doublings = math.log(max(plan.steps / self.state.steps, 1), tuning.MOST_LENGTHENING)
+        # Each level is sampled in a round, and a forecast as a rule falls one round short.
+        rounds = doublings + len(plan.levels) + 1
+        return rounds * (tuning.PLANNING_SECONDS + tuning.PLANNING_STEP_SECONDS * plan.steps)
+
     def next_plan(self) -> Plan | None:
         """Plan for the tolerance, or for the best that the budget buys. None if that is no gain."""
         state = self.state
         budget = state.backend.budget.remaining
         if "fixed" in state.kinds or (self._wanted and self._wanted.products <= budget):
-            return self._wanted
+            return self._wanted and _with_spare_steps(state, self._wanted)
         target = state.tolerance
         error = min(state.error, 1e300)
         least = min(error, state.current.error) / costs.VAST
@@ -226,6 +237,14 @@ class Planner:
         if state.full and steps <= state.full.result.steps:
             return None
         return Plan(columns * steps, columns * steps, steps, "fixed")
+
+
+def _with_spare_steps(state: AdaptiveState, plan: Plan) -> Plan:
+    """Where only steps are left, add as many as cost no more than the round that they may save."""
+    if plan.kind != "levels" or plan.levels or state.backend.matrix is None:
+        return plan
+    products = min(state.overhead, tuning.WARM_UP_SHARE * state.backend.budget.remaining)
+    return plan._replace(steps=plan.steps + int(products / state.pilot.draws))
 
 
 def warm_up_plan(state: AdaptiveState) -> Plan | None:

@@ -125,7 +125,8 @@ class AdaptiveState:
         if trace != "auto":
             return {trace, "exact"}
         kinds = {"pilot", "hutchinson", "probing", "exact"}
-        return kinds | {"hutch++"} if self.problem.interpolated else kinds
+        may_sketch = self.problem.interpolated and self.backend.probe_weights is None
+        return kinds | {"hutch++"} if may_sketch else kinds
 
     @property
     def admitted(self) -> bool:

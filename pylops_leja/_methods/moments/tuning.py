@@ -5,11 +5,10 @@ A cost is a time, in units of one product. Seconds are modelled, and never measu
 
 # The cost of what is not a product.
 
-#: Planning takes about this long for each step of the pilot. A factorisation saves that too.
-SECONDS_A_STEP = 1.5e-3
-#: The planning that is left takes at most this many times the forecast work, since little work
-#: means few rounds. Else a factorisation would replace an estimate that is nearly done.
-MOST_PLANNING = 5
+#: The Python of a whole round takes this long, and this much more for each step of the pilot. A
+#: factorisation saves that too.
+PLANNING_SECONDS = 5e-3
+PLANNING_STEP_SECONDS = 5e-5
 #: Setting up a sample and working out the new error bar take about this long.
 ROUND_SECONDS = 2e-3
 #: An operator may be far slower than its model, so a round is charged at most this cost beside it.
