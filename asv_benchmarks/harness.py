@@ -10,7 +10,6 @@ import time
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -139,18 +138,18 @@ def timed(call: Callable[[int], Any], repeats: int = 5, once_above: float = math
 
 
 def in_turns(calls: Sequence[Callable[[int], Any]], repeats: int) -> list[Timing]:
-    """Time several calls for each seed in turn, so that a change in load meets them alike."""
-    runs = [
-        [timed(partial(_with_seed, call, seed), 1) for call in calls] for seed in range(repeats)
-    ]
-    return [
-        Timing([run.seconds for run in own], [run.results[0] for run in own])
-        for own in zip(*runs, strict=True)
-    ]
+    """Time several calls for each seed in turn, so that a change in load meets them alike.
 
-
-def _with_seed(call: Callable[[int], Any], seed: int, _: int) -> Any:
-    return call(seed)
+    A quick call runs twice, and its second time counts. As in `timed`, its memory is then warm.
+    """
+    times: list[list[float]] = [[] for _ in calls]
+    results: list[list[Any]] = [[] for _ in calls]
+    for seed in range(repeats):
+        for i, call in enumerate(calls):
+            runs = timed(lambda _, call=call, seed=seed: call(seed), 2, once_above=1.0)
+            times[i].append(runs.times[-1])
+            results[i].append(runs.results[-1])
+    return [Timing(*pair) for pair in zip(times, results, strict=True)]
 
 
 def cached(label: str, Q: Any, compute: Callable[[], Any]) -> Any:

@@ -39,6 +39,8 @@ class Backend:
     from_operator = False
     #: An interval that holds the spectrum, as a similar matrix shows.
     similar_discs = Interval(-np.inf, np.inf)
+    #: A point about which the spectrum is known to be symmetric, as `MatrixBackend` explains.
+    mirror_point: float | None = None
     #: Only for a matrix: the diagonal of a W ≤ I. Its probes are then W z, and give tr W f(Q) W.
     probe_weights: Block | None = None
     #: Returns Q as c Gᴴ G + P or None, where Q is an operator that may have that form.

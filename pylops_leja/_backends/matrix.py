@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.bipartite import is_bipartite
 from .._kernels.rows import RowSummary, summarise
 from .._kernels.runs import proves_hermitian
 from .._kernels.step import DEEPEST, WIDTHS, CsrKernel
@@ -42,6 +43,14 @@ class MatrixBackend(Backend):
     @cached_property
     def summary(self) -> RowSummary:  # type: ignore[override]
         return summarise(self.matrix, self.workers)
+
+    @cached_property
+    def mirror_point(self) -> float | None:  # type: ignore[override]
+        """The d of Q = d I + N, if N is bipartite. The signs P of its parts give P N P = −N."""
+        diagonal = self.summary.diagonal
+        if self.graph is None or diagonal.min() < diagonal.max() or not is_bipartite(self.graph):
+            return None
+        return float(diagonal[0])
 
     def _products(self, x: Block) -> Iterator[tuple[slice, Block]]:
         self.budget.add(x.shape[1])

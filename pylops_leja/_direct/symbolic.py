@@ -164,6 +164,8 @@ class SymbolicAnalysis:
         self._best = _NONE
         #: The fastest sparse factor that should fit, until its entries have been counted.
         self._forecast = _NONE
+        #: The least time that is forecast for a sparse factor, whether or not that should fit.
+        self._hope = math.inf
         self._smallest = _NONE
         self._spent = 0.0
         self.band = Band(None, A.shape[0] - 1)
@@ -190,10 +192,10 @@ class SymbolicAnalysis:
 
     def _analysis_share(self, bound: float) -> float:
         """Return the share of `bound` that may go into steps, given what they can hope for."""
-        if self._forecast is _NONE:
+        if math.isinf(self._hope):
             return costs.ANALYSIS_SHARE
         if self._grid:  # Only a grid's forecast is sharp.
-            is_hopeless = self.fastest.seconds > costs.FORECAST_ERROR * bound
+            is_hopeless = min(self._best.seconds, self._hope) > costs.FORECAST_ERROR * bound
             return 0.0 if is_hopeless else costs.ANALYSIS_SHARE
         is_promising = self._forecast.seconds < costs.IRREGULAR_FORECAST_ERROR * bound
         return costs.PROMISING_SHARE if is_promising else costs.ANALYSIS_SHARE
@@ -316,6 +318,7 @@ class SymbolicAnalysis:
         for factor in sparse_choices(A, libraries, size):
             if factor.ordering == "given" or not self._grid:  # Then it must be counted first.
                 factor = factor._replace(seconds=factor.seconds + seconds)
+            self._hope = min(self._hope, factor.seconds)
             fits = memory.fits(costs.FORECAST_ERROR * factor.size, factor.reserved)
             if fits and factor.seconds < self._forecast.seconds:
                 self._forecast = factor

@@ -44,8 +44,9 @@ _CHUNK_ENTRIES = 1 << 17
 _CHUNK_ROWS = 64
 #: A tuple whose length tells the compiler that a vector has the 8 doubles of a cache line.
 _CACHE_LINE = (0,) * 8
-#: Products with a stencil whose rows repeat read no matrix, so G costs this many times more there.
-_REPEATED = 4
+#: Steps with a stencil read hardly any matrix, share passes through the cache, and often have
+#: antithetic probes. G ends all that, and so costs this many times more there.
+_REPEATED = 8
 #: Putting a sparse G to use costs as much as so many steps with it.
 _SETUP_STEPS = 30
 #: A dense A is worth a trial if its rows promise this share of all that could be gained.

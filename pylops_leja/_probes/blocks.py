@@ -76,12 +76,20 @@ class Signs:
 
 
 class Coloured:
-    """Random signs on the rows of one colour at a time. Only equal colours add variance."""
+    """Random signs on the rows of one colour at a time. Only equal colours add variance.
+
+    If the probes are `paired` with antithetic ones, that is so only of rows of equal parity.
+    """
 
     name = "probing"
 
     def __init__(
-        self, backend: Backend, seed: tuple[int, ...], count: int, by_pattern: bool = False
+        self,
+        backend: Backend,
+        seed: tuple[int, ...],
+        count: int,
+        by_pattern: bool = False,
+        paired: bool = False,
     ) -> None:
         self._layout = backend.layout
         self._seed = seed
@@ -90,7 +98,7 @@ class Coloured:
         if (graph := backend.graph) is not None:
             if by_pattern:  # The colours must not change with the values of the entries.
                 graph = csr_array((np.ones(graph.nnz), graph.indices, graph.indptr), graph.shape)
-            colours = graph_colours(graph, count, backend.dims)
+            colours = graph_colours(graph, count, backend.dims, paired)
         else:
             colours = lattice_colours(backend.dims or (backend.n,), count, self._layout.rows)
         counts = np.bincount(colours, minlength=count)

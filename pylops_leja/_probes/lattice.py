@@ -36,10 +36,13 @@ def lattice_colours(dims: Shape, count: int, rows: range) -> np.ndarray:
     return grid_colours(dims, count, rows)
 
 
-def grid_colours(dims: Shape, count: int, rows: range, wraps: tuple[bool, ...] = ()) -> np.ndarray:
+def grid_colours(
+    dims: Shape, count: int, rows: range, wraps: tuple[bool, ...] = (), paired: bool = False
+) -> np.ndarray:
     """Return ``sum(a[d] * i[d]) % count`` at `rows` of a grid whose shape is certain.
 
     `wraps` tells which of the axes longer than one are periodic. A few colours may then go unused.
+    If `paired`, points an odd number of steps apart may be near, so half as many colours will do.
     """
     dims = tuple(int(size) for size in dims if size > 1)
     if len(dims) < 2 or not rows:
@@ -47,8 +50,8 @@ def grid_colours(dims: Shape, count: int, rows: range, wraps: tuple[bool, ...] =
         return np.tile(period.astype(np.int32), len(rows) // count + 1)[: len(rows)]
     fewest = max(count - _SPARED_COLOURS, 1) if any(wraps) else count
     wraps = wraps or (False,) * len(dims)
-    count = min(range(fewest, count + 1), key=lambda c: _lattice(dims, c, wraps)[0])
-    *outer, inner = _lattice(dims, count, wraps)[1]
+    count = min(range(fewest, count + 1), key=lambda c: _lattice(dims, c, wraps, paired)[0])
+    *outer, inner = _lattice(dims, count, wraps, paired)[1]
     first, skip = divmod(rows.start, dims[-1])
     lines = np.unravel_index(np.arange(first, (rows.stop - 1) // dims[-1] + 1), dims[:-1])
     starts = (np.dot(outer, lines) % count).astype(np.uint32)
@@ -59,7 +62,9 @@ def grid_colours(dims: Shape, count: int, rows: range, wraps: tuple[bool, ...] =
 
 
 @lru_cache(maxsize=64)
-def _lattice(dims: Shape, count: int, wraps: tuple[bool, ...]) -> tuple[float, list[int]]:
+def _lattice(
+    dims: Shape, count: int, wraps: tuple[bool, ...], paired: bool
+) -> tuple[float, list[int]]:
     """Return the least sum of distance**-8 over pairs of equal colour, and its multipliers.
 
     The longest axis has multiplier 1, so a displacement along the others fixes where on that
@@ -68,7 +73,7 @@ def _lattice(dims: Shape, count: int, wraps: tuple[bool, ...]) -> tuple[float, l
     axis = int(np.argmax(dims))
     length = dims[axis]
     others = dims[:axis] + dims[axis + 1 :]
-    moves = _nearest_moves(others, math.ceil(2 * _spacing(dims, count)))
+    moves = _nearest_moves(others, math.ceil(2 * _spacing(dims, 2 * count if paired else count)))
     squares = np.sum(moves**2, axis=1)
     shares = np.prod(1 - np.abs(moves) / others, axis=1)
     for d in np.flatnonzero(np.delete(wraps, axis)):
@@ -87,6 +92,8 @@ def _lattice(dims: Shape, count: int, wraps: tuple[bool, ...]) -> tuple[float, l
         candidates = np.random.default_rng(0).integers(count, size=(_CANDIDATES, len(others)))
 
     def crowding(along: np.ndarray, share: np.ndarray) -> np.ndarray:
+        if paired:  # A square has the parity of its root.
+            share = np.where((along + squares) % 2, 0.0, share)
         return np.einsum("ij,j", share / np.square(np.square(along**2.0 + squares)), shares)
 
     residues = candidates @ moves.T % count

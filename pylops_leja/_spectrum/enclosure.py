@@ -96,6 +96,8 @@ class SpectralEnclosure:
     room: Callable[[Interval], Interval] | None = None
     #: The ends that a search vouches for if it was cut short.
     far: Interval = REAL
+    #: Whether `interval` is kept symmetric about the backend's `mirror_point`.
+    is_mirrored: bool = False
     #: The short run that found a loose interval. A search goes on from it.
     begun: LanczosProcess | None = field(default=None, compare=False)
 
@@ -139,6 +141,13 @@ class SpectralEnclosure:
             return self._on(discs)
         process = lanczos(self.backend)
         return replace(self._on(self._explore(process)), begun=process)
+
+    def mirrored(self) -> "SpectralEnclosure":
+        """Make the loose interval of a definite Q symmetric, if its spectrum is known to be."""
+        is_definite = self.domain == POSITIVE and not any(self.closed) and self.room is None
+        if not is_definite or self.given is not None or self.backend.mirror_point is None:
+            return self
+        return replace(self, is_mirrored=True)._on(self.interval)
 
     def tight(
         self,
@@ -229,6 +238,10 @@ class SpectralEnclosure:
         common = common.padded().intersection(self.domain)
         if not common.low < common.high:
             raise self.refuse(self.backend, interval)
+        if self.is_mirrored and (centre := self.backend.mirror_point):
+            # The image of an eigenvalue above twice the centre would be negative.
+            radius = min(max(centre - common.low, common.high - centre), centre)
+            common = Interval(centre - radius, centre + radius)
         return replace(self, interval=common)
 
     def _explore(self, process: LanczosProcess) -> Interval:

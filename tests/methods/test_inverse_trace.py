@@ -49,7 +49,7 @@ def test_against_the_dense_inverse(build, unit):
 
 
 def test_scaling_saves_most_products():
-    Q = diffusion((70, 72))
+    Q = gallery.diffusion((100, 102)).Q + 0.1 * sp.eye_array(10_200)
     scaled, plain = (
         trace_funm(Q, "inv", rtol=5e-3, method="leja", preconditioner=choice, rng=0)
         for choice in ("auto", None)

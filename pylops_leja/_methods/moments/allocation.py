@@ -55,6 +55,8 @@ class Allocator:
         self._state = state
         self._unit = max(state.current.spread, state.current.rounding, state.tolerance, TINY)
         self._c = state.trace.coefficients(state.problem.f)
+        #: With its antithetic twin, a probe on k colours is as good as one on 2k.
+        self._copies = 2 if state.enclosure.is_mirrored else 1
         self._local = state.backend.graph is not None
         if not self._local:
             rank = float(np.min(state.trace.variance_bound(self._c).rank))
@@ -133,7 +135,8 @@ class Allocator:
         beyond = top[-1] * tails[self._degrees[len(seen) :]] / tails[seen[-1]]
         missed = (np.max(trace.unseen(self._state.problem.f)) / self._unit) ** 2
         # The pilot's scatter sets the scale, since Σ c_j² also counts the diagonal of f(Q).
-        return tails * top[0] * trace.top.draws, np.append(top, beyond) + missed
+        # A bound still sets it for a few antithetic probes, and does not see that they halve it.
+        return tails * top[0] * trace.top.draws / self._copies, np.append(top, beyond) + missed
 
     def _one_draw(self, sample: MomentSample, level: Level) -> Floats:
         """Return the variance of one draw of a sample, on its terms above each degree."""
@@ -168,7 +171,9 @@ class Allocator:
         # A plain probe on the terms between degrees a and b has the variance T(a) − T(b).
         plain = costs.VARIANCE_MARGIN * excess * _between(self._tails[self._degrees])
         # These are k V, which is what k plain probes would have to beat.
-        coloured = colouring_variances(state.backend, self._tails, self._colours, measured)
+        doubled = {self._copies * colours: seen for colours, seen in measured.items()}
+        colours = self._copies * self._colours
+        coloured = colouring_variances(state.backend, self._tails, colours, doubled)
         coloured = costs.VARIANCE_MARGIN * coloured[:, None, None]
         # Where a colouring would gain nothing it is no candidate, unless plain probes are barred.
         tables = np.where(coloured < plain, coloured, np.inf)
@@ -182,8 +187,8 @@ class Allocator:
             tables[fewer] = np.maximum(tables[fewer], floor)
             plain = np.maximum(plain, floor)
         sources = [_Source(1, state.pilot.draws, plain)] if takes_plain else []
-        for colours, table in zip(self._colours.tolist(), tables, strict=True):
-            sources.append(_Source(colours, least_draws(state.backend, colours), table / colours))
+        for count, table in zip(self._colours.tolist(), tables, strict=True):
+            sources.append(_Source(count, least_draws(state.backend, count), table / count))
         return sources
 
     def _measured(self) -> tuple[float, dict[int, float]]:

@@ -3,6 +3,10 @@
 The inner products ⟨w_j, w_j⟩ and ⟨w_j, w_{j+1}⟩ of the Newton–Léja recurrence are the moments of
 the Newton basis on doubled nodes. A change of basis makes them modified moments, from which
 Gauss rules can be computed stably. The recurrence is Algorithm 2 of Mbingui, Tambue and Karambal.
+
+If Q = d I + N is bipartite, the probe P z whose odd rows have the other sign is as good as z. On an
+interval about d it has the same even moments, and the opposite odd ones. So the mean over this
+antithetic pair costs nothing, and no two rows of opposite parity add to its variance.
 """
 
 import math
@@ -107,7 +111,7 @@ class MomentSample:
                 draw, colour = np.divmod(first + np.arange(width), self.probes.size)
                 cells = draw, np.searchsorted(edges, colour, "right") - 1
                 np.add.at(newton, cells, (recurrence.advance(self.steps) * weights).T)
-        moments = from_doubled_newton(np.moveaxis(newton, 2, 0))
+        moments = _chebyshev(np.moveaxis(newton, 2, 0), enclosure.is_mirrored)
         moments[:, : self.moments.shape[1]] += self.moments
         return replace(self, moments=moments, counts=counts, guided=backend.graph is not None)
 
@@ -135,6 +139,13 @@ def take(enclosure: SpectralEnclosure, probes: Probes, steps: int, draws: float)
     return MomentSample.empty(probes, steps).extended(enclosure, draws)
 
 
+def _chebyshev(newton: Floats, is_mirrored: bool) -> Floats:
+    moments = from_doubled_newton(newton)
+    if is_mirrored:
+        moments[1::2] = 0
+    return moments
+
+
 def _begin(
     enclosure: SpectralEnclosure, probes: Probes, first: int, w: Block, spare: Block
 ) -> tuple[Recurrence, Floats | float]:
@@ -154,9 +165,10 @@ class Pilot:
     def __init__(self, enclosure: SpectralEnclosure, probes: Probes, draws: int) -> None:
         self.probes = probes
         self.draws = draws
+        self._is_mirrored = enclosure.is_mirrored
         empty = enclosure.backend.empty
         self._recurrence, self._weights = _begin(enclosure, probes, 0, empty(draws), empty(draws))
 
     def sample(self, steps: int) -> MomentSample:
-        moments = from_doubled_newton(self._recurrence.advance(steps) * self._weights)
+        moments = _chebyshev(self._recurrence.advance(steps) * self._weights, self._is_mirrored)
         return MomentSample(self.probes, moments[:, :, None], np.array([self.draws]))

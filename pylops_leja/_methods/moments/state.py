@@ -125,8 +125,9 @@ class AdaptiveState:
         if trace != "auto":
             return {trace, "exact"}
         kinds = {"pilot", "hutchinson", "probing", "exact"}
-        may_sketch = self.problem.interpolated and self.backend.probe_weights is None
-        return kinds | {"hutch++"} if may_sketch else kinds
+        # A sketch would not hold the vectors that weighted or antithetic probes meet.
+        is_plain = self.backend.probe_weights is None and not self.enclosure.is_mirrored
+        return kinds | {"hutch++"} if self.problem.interpolated and is_plain else kinds
 
     @property
     def admitted(self) -> bool:
@@ -180,6 +181,8 @@ def start(
     steps = max(steps, costs.FIRST_STEPS)
     if request.degree is not None:
         steps = request.steps
+    if problem.interpolated and request.free and request.trace in ("auto", "probing"):
+        enclosure = enclosure.mirrored()
     if not tolerance:
         typical = np.abs(problem.f(np.array([enclosure.interval.centre]))).max()
         tolerance = request.tolerance(abs(problem.offset) + backend.n * typical / 2)
@@ -308,7 +311,7 @@ def _begun(state: AdaptiveState, level: LevelPlan) -> MomentSample:
     seed = (state.problem.request.seed, 10, state.backend.budget.count)
     probes: Probes = Signs(state.backend, seed)
     if level.colours > 1:
-        probes = Coloured(state.backend, seed, level.colours)
+        probes = Coloured(state.backend, seed, level.colours, paired=state.enclosure.is_mirrored)
     return MomentSample.empty(probes, level.degree // 2)
 
 
