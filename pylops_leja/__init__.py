@@ -57,7 +57,7 @@ else:
 
 _released.install_stand_ins()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -40,9 +40,10 @@ def fourier_price(backend: Backend, spectrum: Rule) -> Price | None:
         return None
     backend.look_for_stencil()
     step = step_seconds(backend) / backend.seconds
-    sure = backend.stencil == "constant"
-    products = _EXACT_PRODUCTS if sure else _TYPICAL_PRODUCTS
-    return Price(products, products * fitting_seconds(backend) / backend.seconds, step, sure=sure)
+    if backend.stencil == "constant":
+        return Price(_EXACT_PRODUCTS, _EXACT_PRODUCTS * step, step, sure=True)
+    setup = _TYPICAL_PRODUCTS * fitting_seconds(backend) / backend.seconds
+    return Price(_TYPICAL_PRODUCTS, setup, step)
 
 
 def fourier(backend: Backend, seed: int, products: float, aim: Aim | None = None) -> Preconditioned:

@@ -6,7 +6,8 @@ Gauss rules can be computed stably. The recurrence is Algorithm 2 of Mbingui, Ta
 
 If Q = d I + N is bipartite, the probe P z whose odd rows have the other sign is as good as z. On an
 interval about d it has the same even moments, and the opposite odd ones. So the mean over this
-antithetic pair costs nothing, and no two rows of opposite parity add to its variance.
+antithetic pair (Hammersley and Morton, 1956) costs nothing, and no two rows of opposite parity add
+to its variance.
 """
 
 import math
