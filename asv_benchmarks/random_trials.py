@@ -19,7 +19,7 @@ from .family_trials import FORMS, family_trial, random_family
 from .random_problems import Problem, Random, decades
 from .trials import Trial
 
-HELD_OUT = 899141003
+HELD_OUT = 606970978
 
 Estimator = Callable[[Problem, Random], tuple[Any, float]]
 

@@ -284,6 +284,10 @@ class SymbolicAnalysis:
         A = self.matrix
         if not memory.fits(costs.ORDERING_BYTES.of(A)):
             return
+        if compiles(A.nnz) and len(self._grid) > 2:
+            # A plane across the longest axis is a separator, which tells the cost without a search.
+            flops = costs.FLOPS_PER_CUBED_SEPARATOR * (A.shape[0] / max(self._grid)) ** 3
+            self._hope = costs.DISSECTED_FLOPS * flops / costs.DENSE_FLOPS
         if compiles(A.nnz) and len(self._grid) == 2:
             self._next = costs.CALL + costs.GRID_PER_ENTRY * A.nnz, SymbolicAnalysis._dissect
         else:
