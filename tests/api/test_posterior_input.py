@@ -162,6 +162,8 @@ def test_data_without_noise_end_the_search_with_a_usable_posterior():
     G = pylops.VStack([G, G])  # Data that repeat exactly leave no room for any noise.
     post = warned("search was given up", G, np.tile(y, 2), [R])
     assert 1e-3 <= post.noise / np.sqrt(np.mean(y**2)) < 1e-2
+    given = posterior(G, np.tile(y, 2), [R], noise=post.noise)
+    assert post.weights == pytest.approx(given.weights, rel=0.1)
     A, D = G.todense(), R.todense()
     covariance = np.linalg.inv(A.T @ A / post.noise**2 + post.weights[0] * D.T @ D)
     mean = covariance @ A.T @ np.tile(y, 2) / post.noise**2

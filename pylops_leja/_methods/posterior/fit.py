@@ -188,9 +188,7 @@ class Search:
                     limit, deviations[self._free], trends[self._free] = self._maximise()
                 except _TooFaint:
                     limit = "faint"
-                    self._point = self._retreat[0]
-                    # The basis and the inverse for a far smaller λ would be mostly rounding.
-                    self.solves = Solves(self._model, 1)
+                    deviations[1:][self._free[1:]], trends[1:][self._free[1:]] = self._retreated()
             self._polish(tol)
         except OutOfBudget:
             limit = "budget"
@@ -318,6 +316,20 @@ class Search:
         elif math.isinf(last_step):
             point = self._point.copy() if np.isnan(point).any() else point
             self._retreat = point, 2 * self.solves.steps + _FAINT_STEPS
+
+    def _retreated(self) -> tuple[Floats, Floats]:
+        """Go back, and fit the weights for that noise. Return their deviations and trends."""
+        self._point = self._retreat[0]
+        self._retreat = self._point, math.inf
+        # The basis and the inverse for a far smaller λ would be mostly rounding.
+        self.solves = Solves(self._model, self._probes + len(self._point))
+        if not self._free[1:].any():
+            return np.empty(0), np.empty(0)
+        self._free[0] = False
+        try:
+            return self._maximise()[1:]
+        finally:
+            self._free[0] = True
 
     def _leave_plateau(self, score: Score) -> None:
         """Raise every λ while the prior explains most of the data, and the noise is not fixed.
