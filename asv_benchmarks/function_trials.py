@@ -151,4 +151,6 @@ TRACES: dict[str, Callable[[], Trial]] = {
     f"trace, {label}, {form}": partial(_trial, build, name, form == "operator", **options)
     for label, (build, name, options) in _CASES.items()
     for form in ("matrix", "operator")
+    # Those two are about the weights of a matrix's probes, and are slow as operators.
+    if form == "matrix" or label not in ("light rows, inv", "heavy pair, inv")
 }

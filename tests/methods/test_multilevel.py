@@ -67,11 +67,11 @@ def test_the_drift_of_a_stored_level_counts_as_rounding():
 def test_a_tight_tolerance_takes_several_levels_and_wastes_little():
     big, truth = unpack(gallery.poisson((22, 22, 22)))
     enclosure = enclosed(big)
-    outcome = finish(by_moments(TraceProblem(F, request(atol=0.25)), enclosure))
+    outcome = finish(by_moments(TraceProblem(F, request(atol=0.1)), enclosure))
     (trace,) = outcome.detail.traces
     used = sum(x.vectors * x.degree / 2 for x in trace.levels) + trace.top.vectors * trace.steps
     assert len(trace.levels) >= 3 and used > 0.7 * enclosure.backend.budget.count
-    assert abs(outcome.parts.value - truth) <= 2 * outcome.parts.error <= 0.5
+    assert abs(outcome.parts.value - truth) <= 2 * outcome.parts.error <= 0.2
     assert logdet(big, method="leja", atol=0.25, rng=0).converged
 
 
