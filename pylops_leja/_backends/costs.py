@@ -26,6 +26,8 @@ _KERNEL_CALL = 4e-5
 _CSR_ENTRY = 5e-10
 #: A byte of the stored diagonals, which the processor fetches ahead while it computes.
 _DIAGONAL_BYTE = 2.5e-11
+#: An entry of a run, multiplied by one column. From ten entries a row this outlasts the memory.
+_RUN_PRODUCT = 7e-11
 #: A byte of a block: read, combined, written and summed.
 _BLOCK_BYTE = 9e-11
 #: In a chain of kernels it costs this many times more, since no two passes share the cache.
@@ -57,7 +59,9 @@ def kernel_cost(width: int, *kernels: CsrKernel) -> tuple[float, float]:
         single, _, diagonals = kernel.layout  # The stencil that a run repeats is read only once.
         entries += _CSR_ENTRY * single.data.size * kernel.parts
         entries += 0 if diagonals is None else _DIAGONAL_BYTE * diagonals.nbytes
-        column += _BLOCK_BYTE * kernel.matrix.shape[0] * kernel.dtype.itemsize
+        memory = _BLOCK_BYTE * kernel.matrix.shape[0] * kernel.dtype.itemsize
+        arithmetic = _RUN_PRODUCT * (kernel.matrix.nnz - single.data.size) * kernel.parts**2
+        column += max(memory, arithmetic)
     column *= _CHAINED if len(kernels) > 1 else 1
     column /= _TWO_CORES
     fixed = _KERNEL_CALL * len(kernels) + entries / _TWO_CORES
