@@ -117,6 +117,8 @@ def weighted_sum(terms: Sequence[Term], factors: Sequence[float] | Block) -> Bac
     pairs = list(zip(map(float, factors), backends, strict=True))
     matrices: list[Any] = [backend.matrix for backend in backends]
     if all(matrix is not None for matrix in matrices):
+        # Each sum copies all the entries so far, so the largest matrix comes last.
+        pairs.sort(key=lambda pair: pair[1].matrix.size)
         total = with_matrix(first, reduce(add, [c * backend.matrix for c, backend in pairs]))
         total.from_operator = True
     else:
