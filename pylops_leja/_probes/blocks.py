@@ -78,7 +78,7 @@ class Signs:
 class Coloured:
     """Random signs on the rows of one colour at a time. Only equal colours add variance.
 
-    If the probes are `paired` with antithetic ones, that is so only of rows of equal parity.
+    If the probes come in `antithetic` pairs, that is so only of rows of equal parity.
     """
 
     name = "probing"
@@ -89,7 +89,7 @@ class Coloured:
         seed: tuple[int, ...],
         count: int,
         by_pattern: bool = False,
-        paired: bool = False,
+        antithetic: bool = False,
     ) -> None:
         self._layout = backend.layout
         self._seed = seed
@@ -98,7 +98,7 @@ class Coloured:
         if (graph := backend.graph) is not None:
             if by_pattern:  # The colours must not change with the values of the entries.
                 graph = csr_array((np.ones(graph.nnz), graph.indices, graph.indptr), graph.shape)
-            colours = graph_colours(graph, count, backend.dims, paired)
+            colours = graph_colours(graph, count, backend.dims, antithetic)
         else:
             colours = lattice_colours(backend.dims or (backend.n,), count, self._layout.rows)
         counts = np.bincount(colours, minlength=count)
@@ -141,9 +141,8 @@ class Units:
 
     def fill(self, block: Block, first: int) -> np.ndarray:
         block.fill(0)
-        held = np.arange(max(first, self._rows.start), min(first + block.shape[1], self._rows.stop))
-        if self._weights is not None:
-            block[held, held - first] = self._weights[held]
-            return self._weights[held] ** 2
-        block[held - self._rows.start, held - first] = 1
-        return np.ones(block.shape[1])
+        stop = first + block.shape[1]
+        sizes = np.ones(block.shape[1]) if self._weights is None else self._weights[first:stop]
+        held = np.arange(max(first, self._rows.start), min(stop, self._rows.stop))
+        block[held - self._rows.start, held - first] = sizes[held - first]
+        return sizes**2

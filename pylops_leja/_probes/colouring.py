@@ -40,16 +40,16 @@ _FULLEST = 1.25
 
 
 def graph_colours(
-    A: csr_array, count: int, dims: tuple[int, ...] = (), paired: bool = False
+    A: csr_array, count: int, dims: tuple[int, ...] = (), antithetic: bool = False
 ) -> np.ndarray:
     """Give each row one of `count` colours. `dims` is the grid of the rows, if that is known.
 
     All colours are used about equally, but past 256 a few serve up to twice as many rows.
-    `paired` is as in `grid_colours`.
+    `antithetic` is as in `grid_colours`.
     """
     n = A.shape[0]
     if grid := isotropic_grid(A, dims):
-        return grid_colours(grid, count, range(n), periodic_axes(A, grid), paired)
+        return grid_colours(grid, count, range(n), periodic_axes(A, grid), antithetic)
     diagonal = np.abs(A.diagonal())
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     small = not compiles(A.nnz)

@@ -37,12 +37,12 @@ def lattice_colours(dims: Shape, count: int, rows: range) -> np.ndarray:
 
 
 def grid_colours(
-    dims: Shape, count: int, rows: range, wraps: tuple[bool, ...] = (), paired: bool = False
+    dims: Shape, count: int, rows: range, wraps: tuple[bool, ...] = (), antithetic: bool = False
 ) -> np.ndarray:
     """Return ``sum(a[d] * i[d]) % count`` at `rows` of a grid whose shape is certain.
 
     `wraps` tells which of the axes longer than one are periodic. A few colours may then go unused.
-    If `paired`, points an odd number of steps apart may be near, so half as many colours will do.
+    For `antithetic` probes, points an odd number of steps apart may be near and of one colour.
     """
     dims = tuple(int(size) for size in dims if size > 1)
     if len(dims) < 2 or not rows:
@@ -50,8 +50,8 @@ def grid_colours(
         return np.tile(period.astype(np.int32), len(rows) // count + 1)[: len(rows)]
     fewest = max(count - _SPARED_COLOURS, 1) if any(wraps) else count
     wraps = wraps or (False,) * len(dims)
-    count = min(range(fewest, count + 1), key=lambda c: _lattice(dims, c, wraps, paired)[0])
-    *outer, inner = _lattice(dims, count, wraps, paired)[1]
+    count = min(range(fewest, count + 1), key=lambda c: _lattice(dims, c, wraps, antithetic)[0])
+    *outer, inner = _lattice(dims, count, wraps, antithetic)[1]
     first, skip = divmod(rows.start, dims[-1])
     lines = np.unravel_index(np.arange(first, (rows.stop - 1) // dims[-1] + 1), dims[:-1])
     starts = (np.dot(outer, lines) % count).astype(np.uint32)
@@ -63,7 +63,7 @@ def grid_colours(
 
 @lru_cache(maxsize=64)
 def _lattice(
-    dims: Shape, count: int, wraps: tuple[bool, ...], paired: bool
+    dims: Shape, count: int, wraps: tuple[bool, ...], antithetic: bool
 ) -> tuple[float, list[int]]:
     """Return the least sum of distance**-8 over pairs of equal colour, and its multipliers.
 
@@ -73,7 +73,8 @@ def _lattice(
     axis = int(np.argmax(dims))
     length = dims[axis]
     others = dims[:axis] + dims[axis + 1 :]
-    moves = _nearest_moves(others, math.ceil(2 * _spacing(dims, 2 * count if paired else count)))
+    spacing = _spacing(dims, 2 * count if antithetic else count)
+    moves = _nearest_moves(others, math.ceil(2 * spacing))
     squares = np.sum(moves**2, axis=1)
     shares = np.prod(1 - np.abs(moves) / others, axis=1)
     for d in np.flatnonzero(np.delete(wraps, axis)):
@@ -92,7 +93,7 @@ def _lattice(
         candidates = np.random.default_rng(0).integers(count, size=(_CANDIDATES, len(others)))
 
     def crowding(along: np.ndarray, share: np.ndarray) -> np.ndarray:
-        if paired:  # A square has the parity of its root.
+        if antithetic:  # A square has the parity of its root.
             share = np.where((along + squares) % 2, 0.0, share)
         return np.einsum("ij,j", share / np.square(np.square(along**2.0 + squares)), shares)
 

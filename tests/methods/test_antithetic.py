@@ -59,7 +59,7 @@ def test_moments_are_the_mean_over_a_probe_and_its_twin():
     assert_allclose(take(enclosure, probes, 6, 1).mean, truth, atol=1e-10)
 
 
-def test_a_paired_lattice_does_as_well_with_half_the_colours():
+def test_a_lattice_for_antithetic_probes_does_as_well_with_half_the_colours():
     dims = (12, 13, 14)
     squares = dense_log(gallery.poisson(dims).Q) ** 2
     np.fill_diagonal(squares, 0)
@@ -69,8 +69,8 @@ def test_a_paired_lattice_does_as_well_with_half_the_colours():
         return squares[labels[:, None] == labels].sum()
 
     plain = grid_colours(dims, 96, range(len(parity)))
-    paired = grid_colours(dims, 48, range(len(parity)), paired=True)
-    assert variance(2 * paired + parity) < 1.3 * variance(plain)
+    half = grid_colours(dims, 48, range(len(parity)), antithetic=True)
+    assert variance(2 * half + parity) < 1.3 * variance(plain)
 
 
 @pytest.mark.parametrize("atol", [0.3, 30])

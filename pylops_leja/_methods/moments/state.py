@@ -311,7 +311,9 @@ def _begun(state: AdaptiveState, level: LevelPlan) -> MomentSample:
     seed = (state.problem.request.seed, 10, state.backend.budget.count)
     probes: Probes = Signs(state.backend, seed)
     if level.colours > 1:
-        probes = Coloured(state.backend, seed, level.colours, paired=state.enclosure.is_mirrored)
+        probes = Coloured(
+            state.backend, seed, level.colours, antithetic=state.enclosure.is_mirrored
+        )
     return MomentSample.empty(probes, level.degree // 2)
 
 
