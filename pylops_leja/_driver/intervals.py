@@ -33,6 +33,7 @@ _STEPS_A_TEST = 8
 IntervalStrategy = Callable[[Any], tuple[float, float]]
 
 
+@public()
 class _BuiltIn:
     """A strategy that can work on a backend directly, so that its products are counted."""
 
@@ -74,6 +75,7 @@ class _BuiltIn:
         return None
 
 
+@public()
 @dataclass(frozen=True)
 class Lanczos(_BuiltIn):
     """Estimate the interval from products alone.
@@ -110,8 +112,6 @@ class Lanczos(_BuiltIn):
     True
     """
 
-    __module__ = "pylops_leja"
-
     max_steps: int = 20_000
 
     def __post_init__(self) -> None:
@@ -130,6 +130,7 @@ class Lanczos(_BuiltIn):
         return found.interval
 
 
+@public()
 @dataclass(frozen=True)
 class Gershgorin(_BuiltIn):
     """Take the interval from Gershgorin's discs, in one pass over an explicit matrix.
@@ -153,8 +154,6 @@ class Gershgorin(_BuiltIn):
     array([2., 5.])
     """
 
-    __module__ = "pylops_leja"
-
     def _find(self, backend: Backend) -> Interval:
         low, high = self._discs(backend)
         # Rows that should sum to zero leave a lower end that is positive by rounding alone.
@@ -172,6 +171,7 @@ class Gershgorin(_BuiltIn):
         return backend.bounds
 
 
+@public()
 @dataclass(frozen=True)
 class ShiftInvert(_BuiltIn):
     """Find the upper end by Lanczos on Q, and the lower end by Lanczos on its inverse.
@@ -192,8 +192,6 @@ class ShiftInvert(_BuiltIn):
     >>> 0.9e-6 < low <= 1e-6
     True
     """
-
-    __module__ = "pylops_leja"
 
     def _find(self, backend: Backend) -> Interval:
         high = _upper_end(backend)

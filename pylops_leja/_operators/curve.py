@@ -25,6 +25,7 @@ _OVERSTEP = 1e-7
 _T_ROUNDING = 1e-12
 
 
+@public()
 class Curve:
     """A log-determinant as a function of t. `logdet_curve` makes one.
 
@@ -53,8 +54,6 @@ class Curve:
     >>> curve.t_range, curve.converged
     ((0.0, 2.0), True)
     """
-
-    __module__ = "pylops_leja"
 
     def __init__(
         self, form: Any, t_range: tuple[float, float], summary: Estimate, weight: float = 1.0

@@ -37,6 +37,7 @@ from .precision import precision_operator
 _STORED_OPTIONS = ("preconditioner", "dims", "assemble", "workers", "progress")
 
 
+@public()
 class Posterior:
     """The Gaussian posterior of a linear inverse problem. `posterior` makes one.
 
@@ -85,8 +86,6 @@ class Posterior:
     >>> post.mean.round(2), np.round(post.epsRs, 2)
     (array([1., 2.]), array([1.]))
     """
-
-    __module__ = "pylops_leja"
 
     def __init__(
         self, given: Given, model: Model, fitted: Fitted, M: Preconditioned | None

@@ -19,6 +19,7 @@ from .._preconditioners.low_rank import LowRankFactor
 from .._preconditioners.scaling import Scaling
 from .._preconditioners.spectral import SpectralFactor
 from .._preconditioners.transforms import GridTransform
+from .._runtime.docstrings import public
 from .._runtime.stored import VERSION, version_of
 from .action import labels
 from .algebra import DualOperator
@@ -53,6 +54,7 @@ class Built(BuiltProduct):
         return self.layout.from_rows(product(self.layout.to_rows(block))).reshape(x.shape)
 
 
+@public()
 class Preconditioner(Built, DualOperator):
     """An M that brings M Q Mᴴ near the identity, as a PyLops and SciPy linear operator.
 
@@ -77,8 +79,6 @@ class Preconditioner(Built, DualOperator):
     >>> M.kind, M @ np.ones(2)
     ('jacobi', array([0.5 , 0.25]))
     """
-
-    __module__ = "pylops_leja"
 
     def __init__(self, built: Preconditioned, backend: Backend) -> None:
         linear = not backend.layout.paired

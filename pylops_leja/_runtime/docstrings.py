@@ -7,6 +7,7 @@ lines after it add what is special to that function.
 import re
 import textwrap
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -175,6 +176,11 @@ def public(module: str = "pylops_leja") -> Callable[[T], T]:
     """Return a decorator that fills in a docstring, and names the module that users import from."""
 
     def decorate(item: Any) -> Any:
+        # From Python 3.13, `help` names the module of each method that differs from its class's.
+        members = vars(item).values() if isinstance(item, type) else ()
+        for member in members:
+            if isinstance(member, FunctionType) and member.__module__ == item.__module__:
+                member.__module__ = module
         item.__module__ = module
         if item.__doc__:  # Python drops docstrings under -OO.
             item.__doc__ = _PLACE.sub(_shared_text, item.__doc__)

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .docstrings import public
 from .stored import VERSION, version_of
 
 
+@public()
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Estimate:
     """A value with its error bar, and what was done to get it.
@@ -59,8 +61,6 @@ class Estimate:
     >>> print(r, float(r))
     1234.57 ± 0.25 1234.5678
     """
-
-    __module__ = "pylops_leja"
 
     value: Any
     error: Any

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._runtime.docstrings import public
 
+
+@public("pylops_leja.gallery")
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A Hermitian matrix and its log-determinant.
@@ -33,9 +36,6 @@ class Problem:
 
     Q: Any
     logdet: float | None = None
-
-
-Problem.__module__ = __package__  # Pickles name the public path.
 
 
 def grid_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
