@@ -81,6 +81,20 @@ class Method:
         return False
 
 
+class StandIn(Method):
+    """A reserve for another method. If that gives itself up, this competes by its own forecast."""
+
+    def __init__(
+        self, other: Method, names: Sequence[str], begin: Callable[[], Rounds[Result]], first: float
+    ) -> None:
+        super().__init__(names, begin, first)
+        self._other = other
+
+    def forecast(self, bound: float = math.inf) -> float:
+        has_given_up = self._other.finished and self._other.result() is None
+        return self._left if has_given_up or self._rounds else math.inf
+
+
 class ExactMethod(Method):
     """A factorisation in one piece. Its forecast may take an analysis, which `bound` limits."""
 
@@ -161,6 +175,7 @@ def competition(system: System, methods: Sequence[Method], start: int = 0) -> Ro
             if method.exact:
                 for other in live:
                     other.restart()
+                system.budget.label(f"exact route: {method.names[0]}")
             with system.budget.watched(None if method.exact else watch):
                 method.advance()
         except (_Overtaken, NoRoute):
@@ -190,6 +205,9 @@ def competition(system: System, methods: Sequence[Method], start: int = 0) -> Ro
                     or result.request.satisfied(result.parts)
                 ):
                     break
+        finally:
+            if method.exact:
+                system.budget.label("")
     if refusal and not results:
         raise refusal
     return _best(system, methods, results)

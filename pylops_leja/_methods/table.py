@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backends import Backend
 from .._driver.keywords import EXACT_METHODS, Options, survives_congruence
-from .._driver.loop import Method, run
+from .._driver.loop import Method, StandIn, run
 from .._driver.request import MAX_STEPS, Request
 from .._driver.result import Result
 from .._driver.system import System, prepare
@@ -132,7 +132,8 @@ def _inverse_trace_methods(system: System, first: float) -> list[Method]:
         return [moments(first)]
     # Moments can be judged by their forecast only if no end must be searched for first.
     if SpectralEnclosure(system.backend).open_sides or not request.free:
-        return [solves(first), moments(math.inf)]
+        leader = solves(first)
+        return [leader, StandIn(leader, ["leja"], partial(_trace_by_moments, system), first)]
     # Q is now a diagonally dominant matrix, whose ends stay known when it is scaled.
     is_as_given = system.nullspace is None and options.interval is None
     if is_as_given and starts_scaled(system.backend):

@@ -108,8 +108,13 @@ class MatvecBudget:
         if self._bar is not None:
             self._bar.update(products)
 
+    def label(self, text: str) -> None:
+        """Put a text beside the bar, which stands still during work that takes no products."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(text)
+
     def show(self, error: float, tolerance: float, products_ahead: float) -> None:
         """Put the state of the estimate on the bar."""
         if self._bar is not None:
             self._bar.total = int(min(self.count + products_ahead, self.limit))
-            self._bar.set_postfix_str(f"error {error:.3g}, goal {tolerance:.3g}")
+            self.label(f"error {error:.3g}, goal {tolerance:.3g}")

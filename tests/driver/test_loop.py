@@ -8,7 +8,7 @@ import pytest
 from truth import Bare
 
 from pylops_leja._driver.keywords import check_keywords
-from pylops_leja._driver.loop import ExactMethod, Method, run
+from pylops_leja._driver.loop import ExactMethod, Method, StandIn, in_one_piece, run
 from pylops_leja._driver.result import Result
 from pylops_leja._driver.system import prepare
 from pylops_leja._error.bar import ErrorParts
@@ -115,3 +115,22 @@ def test_a_budget_that_ends_first_leaves_an_empty_result_under_the_name_of_the_m
     assert (
         result.method == "slq" and np.isnan(result.parts.value) and "max_matvecs" in result.advice
     )
+
+
+@pytest.mark.parametrize(
+    ("error", "products", "winner"),
+    [(None, 1000, "slq"), (None, 5, "cholesky"), (0.5, 1000, "leja"), (2.0, 1000, "cholesky")],
+)
+def test_a_stand_in_competes_only_for_a_method_that_gave_up(system, error, products, winner):
+    result = error and Result("leja", ErrorParts(1.0, error), system.request)
+    leader = Method(["leja"], partial(in_one_piece, lambda: result), 0.0)
+    second = Result("slq", ErrorParts(1.0, 0.5), system.request)
+    begin = partial(in_one_piece, lambda: second)
+    stand_in = StandIn(leader, ["slq"], begin, 100 * system.backend.seconds)
+    assert run(system, [leader, stand_in, exact(system, products)]).method == winner
+
+
+@pytest.mark.parametrize("system", [{"progress": True}], indirect=True)
+def test_the_progress_bar_names_an_exact_method(system, capsys):
+    run(system, [iterative(system, "leja", [(1, 1), (2000, 0)]), exact(system, 1000)])
+    assert "exact route: cholesky" in capsys.readouterr().err

@@ -68,3 +68,17 @@ def test_a_draw_has_each_row_s_weight_once(family):
     squares = probes.fill(block, 0)
     assert_allclose(squares, np.sum(block**2, axis=0))
     assert_allclose(np.sum(block**2, axis=1), Q.diagonal().min() / Q.diagonal())
+
+
+def test_moments_beat_a_dear_factorisation_where_no_preconditioner_helps():
+    # The square of a periodic Laplacian is not diagonally dominant, and fills in heavily.
+    side = 24
+    shift = sp.csr_array(np.roll(np.eye(side), 1, axis=0))
+    line = 2 * sp.eye_array(side) - shift - shift.T
+    laplacian = sp.kronsum(line, sp.kronsum(line, line))
+    Q = laplacian @ laplacian + 5 * sp.eye_array(side**3)
+    waves = 2 - 2 * np.cos(2 * np.pi * np.arange(side) / side)
+    eigenvalues = np.add.outer(waves, np.add.outer(waves, waves)) ** 2 + 5
+    result = trace_funm(Q, "inv", rng=0)
+    assert result.method == "leja"
+    assert holds(result, np.sum(1 / eigenvalues))
