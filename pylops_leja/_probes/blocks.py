@@ -28,7 +28,9 @@ def _by_slabs(write: Callable[[slice], object], block: Block, workers: int) -> N
 
 def _look_up(table: Block, choices: np.ndarray, block: Block, workers: int) -> None:
     """Set row i of `block`, whose rows are contiguous, to row ``choices[i]`` of `table`."""
-    whole = np.dtype((np.void, table[0].nbytes))  # NumPy then copies a row as one item.
+    # With this type NumPy copies a row as one item. Given as (np.void, size), it would be tested
+    # for a ctypes type in Python code, where NumPy swallows a Ctrl-C.
+    whole = np.dtype(f"V{table[0].nbytes}")
     source = table.view(whole)[:, 0]
     target = block.view(whole)[:, 0]
     _by_slabs(lambda i: source.take(choices[i], out=target[i], mode="clip"), block, workers)
